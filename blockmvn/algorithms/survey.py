@@ -1,0 +1,186 @@
+"""The pass over a covariance that precedes its factorization: finite, symmetric, where zero."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.tiles.grid import Array, Axis, Grid, strips
+from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.source import DType, Source
+from blockmvn.tiles.step import Place, Runner, Step, envelope
+from blockmvn.tiles.tile import is_zero
+from blockmvn.tiles.views import View, refuse_not_finite
+
+LEAST_ASYMMETRY = 1e-10
+"""Always tolerated: what inverting or multiplying in float64 leaves behind."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A checked symmetric matrix. Only the tiles of `source` on and below the diagonal count."""
+
+    source: Source
+    variances: Array
+    first: Array
+    """For each row of tiles, the first that is not zero."""
+    axis: Axis
+    name: str
+    labels: Labels | None
+    precision: float
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.axis, self.axis)
+
+
+def asymmetry_allowed(precision: float) -> float:
+    """Relative to √(σᵢᵢσⱼⱼ). Single precision gets room for the rounding of a long sum."""
+    return max(LEAST_ASYMMETRY, 2 * precision, min(32 * precision, 2e-6))
+
+
+def lower_share(first: Array) -> float:
+    """The share of a square grid's tiles between `first` and the diagonal."""
+    return float((np.arange(len(first)) + 1 - first).sum()) / max(1, len(first)) ** 2
+
+
+def _report_diagonal(tile: Array, place: Place) -> None:
+    place.report = tile.diagonal().copy()
+
+
+def diagonal(run: Runner, source: Source, axis: Axis) -> Array:
+    first, dtype = np.arange(len(axis)), np.result_type(source.dtype, np.float32)
+    grid = Grid(axis, axis)
+    step = Step("diagonal", grid, dtype, None, source, None, _report_diagonal, True, first, 0, True)
+    parts = run.run(step)
+    return np.concatenate([parts[i, i] for i in range(len(axis))])
+
+
+class _Finding(NamedTuple):
+    gap: float
+    row: int
+    col: int
+    below: complex
+    above: complex
+    lower_zero: bool
+    upper_zero: bool
+
+
+@dataclass(frozen=True)
+class _Compare:
+    """Sets a lower tile against its mirror image, and leaves their average."""
+
+    source: Source
+    scales: Array
+    name: str
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        rows, cols = place.rows, place.cols
+        upper = place.spare[: tile.size].reshape(tile.shape[::-1])
+        if rows == cols:
+            upper[...] = tile
+        else:
+            self.source.read(cols, rows, upper)
+        refuse_not_finite(upper, cols, rows, self.name)
+        if rows == cols:
+            bands = list(strips(*tile.shape))
+            lower_zero = not any(np.tril(tile[band], band.start - 1).any() for band in bands)
+            upper_zero = not any(np.triu(tile[band], band.start + 1).any() for band in bands)
+        else:
+            lower_zero, upper_zero = is_zero(tile), is_zero(upper)
+        worst = _Finding(0.0, 0, 0, 0, 0, lower_zero, upper_zero)
+        for band in strips(*tile.shape):
+            below, above = tile[band], upper[:, band].T.conj()
+            if np.array_equal(below, above):
+                continue
+            at = slice(rows.start + band.start, rows.start + band.stop)
+            refuse_not_finite(below, at, cols, self.name)
+            with np.errstate(all="ignore"):
+                gaps = np.abs(below - above) / self.scales[at, None] / self.scales[cols]
+            gaps[below == above] = 0
+            i, j = divmod(int(gaps.argmax()), gaps.shape[1])
+            if gaps[i, j] >= worst.gap:
+                gap, pair = max(float(gaps[i, j]), 1e-300), (below[i, j], above[i, j].conj())
+                worst = _Finding(gap, at.start + i, cols.start + j, *pair, lower_zero, upper_zero)
+            _average(below, above)
+        place.report = worst
+        return tile
+
+
+def _average(a: Array, b: Array) -> None:
+    np.copyto(a, a / 2 + b / 2, where=a != b)
+
+
+class Averaged(View):
+    """(A + Aᴴ) / 2."""
+
+    def __init__(self, base: Source, tile: int) -> None:
+        super().__init__(base)
+        self.symmetric = True
+        self.workspace += 2 * tile * tile * np.result_type(base.dtype, np.float64).itemsize
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        exact = np.result_type(out.dtype, np.float64)
+        below = out if out.dtype == exact else np.empty(out.shape, exact)
+        above = np.empty(out.shape[::-1], exact)
+        self.base.read(rows, cols, below)
+        self.base.read(cols, rows, above)
+        for band in strips(*out.shape):
+            _average(below[band], above[:, band].T.conj())
+        if below is not out:
+            out[...] = below
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.base.known_zero(rows, cols) and self.base.known_zero(cols, rows)
+
+
+def survey(run: Runner, sigma: Labelled, *, whole: bool = False) -> Covariance:
+    """Check a square matrix. With `whole`, any rectangle of the result may be read."""
+    grid = Grid.square(sigma.shape[0], run.tile)
+    source, axis = run.admit(sigma.source, grid, reread=whole), grid.rows
+    dtype: DType = np.result_type(source.dtype, np.float64)
+    variances = diagonal(run, source, axis).real.astype(np.float64)
+    first = envelope(source, axis)
+    if not source.symmetric:
+        # Chunks that cost a decoding are kept as they are checked, so that none is decoded again.
+        kept = run.scratch("checked", grid, dtype, lower_share(first)) if source.decodes else None
+        compare = _Compare(source, np.sqrt(np.abs(np.nan_to_num(variances))), sigma.name)
+        found = run.run(
+            Step("check", grid, dtype, kept, source, None, compare, True, first, 1, True)
+        )
+        worst = max(found.values(), key=lambda tile: (tile.gap, -tile.row, -tile.col))
+        if worst.gap > asymmetry_allowed(sigma.precision):
+            raise _asymmetric(sigma, worst, list(found.values()))
+        first = np.arange(len(axis))
+        for (i, j), tile in found.items():
+            if not (tile.lower_zero and tile.upper_zero):
+                first[i] = min(first[i], j)
+        source = kept or (Averaged(source, axis.tile) if worst.gap else source)
+    return Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
+
+
+def _asymmetric(sigma: Labelled, worst: _Finding, found: list[_Finding]) -> InputError:
+    for empty, full in (("upper", "lower"), ("lower", "upper")):
+        if all(getattr(tile, f"{empty}_zero") for tile in found) and worst.row != worst.col:
+            return InputError(
+                f"{sigma.name} is not symmetric: its {empty} half is all zeros, while "
+                f"{_pair(sigma, worst)}. If it is one triangle of a covariance, and not a factor, "
+                f'say so with triangle="{full}".'
+            )
+    kind = "Hermitian" if sigma.source.dtype.kind == "c" else "symmetric"
+    return InputError(
+        f"{sigma.name} is not {kind}: {_pair(sigma, worst)}. That is the worst pair, "
+        f"{worst.gap:.2g} apart as correlations, where rounding explains "
+        f"{asymmetry_allowed(sigma.precision):.2g}. Correct the matrix, trust one half with "
+        "`triangle`, or state a coarser `precision`."
+    )
+
+
+def _pair(sigma: Labelled, worst: _Finding) -> str:
+    i, j, labels = worst.row, worst.col, sigma.labels
+    names = f" ({messages.quote(labels[i])}, {messages.quote(labels[j])})" if labels else ""
+    return (
+        f"entry [{i}, {j}]{names} is {worst.below:.12g} but entry [{j}, {i}] is {worst.above:.12g}"
+    )

@@ -1,0 +1,1 @@
+"""The public calls: they check arguments, choose an algorithm and wrap its result."""

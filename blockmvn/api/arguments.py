@@ -1,0 +1,186 @@
+"""From what users pass to checked arrays, with labels matched."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.api.matrix import Matrix
+from blockmvn.engine.options import Options, whole_number
+from blockmvn.errors import InputError
+from blockmvn.formats.objects import from_object
+from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.formats.reader import open_path
+from blockmvn.formats.sliced import InMemory
+from blockmvn.storage.locations import Location
+from blockmvn.storage.memory import ArrayTiles
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.views import Transposed, take
+
+MatrixLike = Any
+"""A path or URL, a Matrix, or anything with a shape that slices."""
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def load(value: MatrixLike, name: str) -> Labelled:
+    if isinstance(value, Matrix):
+        return value._array
+    if is_path(value):
+        return open_path(value, None)
+    return from_object(value, name)
+
+
+def returned(array: Labelled, out: Location | None, options: Options) -> Any:
+    """A Matrix if the result was written to `out`, else its NumPy array."""
+    if out is not None:
+        return Matrix(array, replace(options, tile=None))
+    source = array.source
+    return (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(array.shape)
+
+
+def number(name: str, value: object, *, zero: bool = False, below: float = math.inf) -> float:
+    """A finite number above 0, or from 0 with `zero`."""
+    amount = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if 0 < amount < below or (zero and amount == 0):
+        return amount
+    limit = f" and below {below:g}" if below < math.inf else ""
+    raise InputError(
+        f"{name} must be a number {'from' if zero else 'above'} 0{limit}, not {value!r:.60}."
+    )
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {messages.listing(choices)}, not {value!r:.60}.")
+    return value
+
+
+def seed_from(seed: object) -> int | None:
+    return None if seed is None else whole_number("seed", seed, 0, 2**128 - 1)
+
+
+def unique(labels: Labels | None, name: str) -> Labels | None:
+    if labels and len(set(labels)) < len(labels):
+        twice = [label for label, count in Counter(labels).items() if count > 1]
+        raise InputError(
+            f"{name} has the label {messages.listing(twice)} more than once. Rename them."
+        )
+    return labels
+
+
+def matching(theirs: Labels | None, ours: Labels | None, name: str, other: str) -> Array | None:
+    """Where each of our labels is among theirs, or None if nothing has to move."""
+    if not theirs or not ours or theirs == ours:
+        return None
+    position = {label: at for at, label in enumerate(unique(theirs, name) or ())}
+    missing, extra = [x for x in ours if x not in position], sorted(set(theirs) - set(ours))
+    if missing or extra:
+        lacks = [f"lack {messages.listing(missing, 4)}"] * bool(missing)
+        adds = [f"add {messages.listing(extra, 4)}"] * bool(extra)
+        raise InputError(
+            f"the labels of {name} do not match {other}: they {', and '.join(lacks + adds)}. "
+            "Rename them, or pass plain numbers to match by position."
+        )
+    return np.array([position[label] for label in ours])
+
+
+def covariance_from(value: MatrixLike, name: str = "sigma") -> Labelled:
+    """A square matrix whose rows and columns are in the same order."""
+    array = load(value, name)
+    shape = array.shape
+    if not math.prod(shape):
+        raise InputError(
+            f"{array.name} is empty: its shape is {shape}. It needs a variable at least."
+        )
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(
+            f"{array.name} is not square: its shape is {shape}. A covariance is d × d; "
+            "to get one from a table of data, use `covariance`."
+        )
+    if shape[0] > MOST_VARIABLES:
+        raise InputError(
+            f"{array.name} has {shape[0]:,} variables; the limit is {MOST_VARIABLES:,}."
+        )
+    labels = unique(array.cols or array.rows, array.name)
+    order = matching(array.rows, labels, f"the rows of {array.name}", "its columns")
+    source = array.source if order is None else take(array.source, order, None)
+    return replace(array, source=source, rows=labels, cols=labels, dims=SQUARE)
+
+
+def as_column(array: Labelled) -> Labelled:
+    """A vector, also where it was saved as one row or one column of a table."""
+    height, width = array.source.shape
+    if width == 1:
+        return replace(array, ndim=1, cols=None, dims=None)
+    if height == 1:
+        source = Transposed(array.source)
+        return replace(array, source=source, ndim=1, rows=array.cols, cols=None, dims=None)
+    raise InputError(f"{array.name} must be a vector, but its shape is {array.shape}.")
+
+
+def in_memory(array: Labelled) -> Array:
+    """All of something small, such as a mean or a table of points, as finite numbers."""
+    if array.warning:
+        messages.warn(array.warning)
+    values = array.source.block()
+    values = values.astype(np.result_type(values.dtype, np.float64)).reshape(array.shape)
+    if not np.isfinite(values).all():
+        at = np.argwhere(~np.isfinite(values))[0]
+        what = "NaN" if np.isnan(values[tuple(at)]) else "infinity"
+        where = f"row {at[0]}, column {at[1]}" if len(at) == 2 else f"position {at[0]}"
+        raise InputError(
+            f"{array.name} has {what} at {where} (counted from 0). Fill in that entry."
+        )
+    return values
+
+
+def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> Labelled:
+    """One finite number for each variable, in the variables' order. A scalar stands for all."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real | complex):
+        value = np.full(d, value)
+    array = as_column(load(value, name))
+    if array.shape[0] != d:
+        called = name if array.name == name else f"{name} ({array.name})"
+        raise InputError(
+            f"{called} has length {array.shape[0]:,}, but {d:,} values are needed, "
+            "one for each variable."
+        )
+    values, order = in_memory(array), matching(array.rows, labels, array.name, "the variables")
+    source = InMemory(values if order is None else values[order])
+    return Labelled(source, array.name, labels or array.rows, ndim=1, path=array.path)
+
+
+def mean_from(value: MatrixLike, d: int, labels: Labels | None) -> Labelled | None:
+    return None if value is None else vector_from(value, "mean", d, labels)
+
+
+def values_of(vector: Labelled | None) -> Array | None:
+    return None if vector is None else vector.source.block()[:, 0]
+
+
+def rows_from(
+    value: MatrixLike, name: str, d: int, labels: Labels | None
+) -> tuple[Labelled, Array | None]:
+    """Observations as rows, and the order in which to take their columns. A vector is one row."""
+    array = load(value, name)
+    height, width = array.source.shape
+    if array.ndim == 1 or (width == 1 and height == d > 1 and array.path):
+        array = replace(array, source=Transposed(array.source), rows=None, cols=array.rows, ndim=1)
+    if array.source.shape[1] != d:
+        hint = " Observations are rows: transpose it." if array.source.shape[0] == d else ""
+        raise InputError(
+            f"{array.name} has {array.source.shape[1]:,} values for each observation, "
+            f"but there are {d:,} variables.{hint}"
+        )
+    return array, matching(array.cols, labels, array.name, "the variables")

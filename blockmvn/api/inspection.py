@@ -1,0 +1,91 @@
+"""What the command line needs beyond the public calls."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms.cholesky import cholesky_step
+from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms.sampling import correlate_step
+from blockmvn.algorithms.survey import Covariance, lower_share
+from blockmvn.api.arguments import MatrixLike, load
+from blockmvn.api.factor import as_factor
+from blockmvn.api.factorize import Recipe
+from blockmvn.engine.forecast import forecast
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.engine.workspace import Workspace, stored_bytes
+from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.locations import folder_at
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.step import Step, envelope
+
+
+def process_memory(memory: str | int) -> int:
+    """On the command line, `memory` bounds the whole process."""
+    return ProcessMemory(parse_memory(memory))
+
+
+def countdown(d: int) -> Array:
+    return np.arange(whole_number("d", d, 1, MOST_VARIABLES), 0, -1)
+
+
+def describe(source: MatrixLike) -> dict[str, Any]:
+    factor = as_factor(source)
+    array = factor._lower if factor else load(source, "the matrix")
+    shape, labels = array.shape, array.labels
+    return {
+        **array.notes,
+        "shape": list(shape),
+        "d": factor._factor.d if factor else shape[-1],
+        "dtype": array.source.dtype.name,
+        "precision": array.precision,
+        "labels": list(labels) if labels else None,
+        **({"chunks": list(array.source.chunk[: array.ndim])} if array.source.chunk else {}),
+    }
+
+
+def plan(sigma: MatrixLike, n: int | None = None, **options: Unpack[RunOptions]) -> dict[str, Any]:
+    """The cost of factoring `sigma`, unless it is a factor, and of drawing n samples to disk."""
+    run, stored = Options().updated(options), as_factor(sigma)
+    n = None if n is None else whole_number("n", n, 0)
+    job = Job(run, Workspace(None, run.scratch))
+    nowhere = folder_at(".")  # these targets are planned for, and never written
+    steps: list[Step] = []
+    disk = 0
+    if stored:
+        job.choose_tile(stored._sizing(n or 0, returns=0))
+        lower = stored._factor.lower
+    else:
+        recipe = Recipe.checked(sigma)
+        job.choose_tile(replace(recipe.sizing(n or 0), returns=0))
+        source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
+        first, lower = envelope(source, grid.rows), StoredTiles(nowhere, grid, recipe.dtype)
+        if not source.symmetric:
+            steps.append(
+                Step("check", grid, np.dtype("f8"), None, source, None, None, True, first, 1)
+            )
+        checked = Covariance(source, np.empty(0), first, grid.rows, "", None, 0.0)
+        steps.append(cholesky_step(checked, lower))
+        disk += stored_bytes(grid, recipe.dtype, lower_share(first))
+        if source.decodes:
+            share = lower_share(first) if job.nested(source, grid) else 1.0
+            disk += stored_bytes(grid, np.dtype("f8"), share)
+    d = lower.shape[0]
+    if n is not None:
+        samples = StoredTiles(nowhere, Grid.table(n, d, job.tile), lower.dtype)
+        steps.append(correlate_step(lower, Normals(n, d, 0), samples, None))
+        disk += stored_bytes(samples.grid, lower.dtype, 2.0 if len(samples.grid.rows) <= 4 else 1.0)
+    side = -(-d // job.tile)
+    return {
+        "d": d,
+        "n": n,
+        "tile": job.tile,
+        "tiles": side * (side + 1) // 2,
+        "memory": int(job.memory),
+        **forecast(job, steps),
+        "disk": disk,
+        "free_disk": (folder_at(run.scratch or ".").free() or (0, None))[1],
+    }

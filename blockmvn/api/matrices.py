@@ -1,0 +1,134 @@
+"""The ways to get a Matrix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from blockmvn import messages
+from blockmvn.algorithms import kernels
+from blockmvn.algorithms.normals import MOST_ROWS, Normals
+from blockmvn.algorithms.toeplitz import Toeplitz
+from blockmvn.api.arguments import (
+    MatrixLike,
+    as_column,
+    in_memory,
+    is_path,
+    load,
+    number,
+    one_of,
+    unique,
+)
+from blockmvn.api.matrix import Matrix
+from blockmvn.engine.options import whole_number
+from blockmvn.errors import InputError
+from blockmvn.formats.choice import select_columns
+from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.formats.reader import open_path
+from blockmvn.formats.triangle import FromHalf
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+
+_MOST_COORDINATES = 10**8
+
+
+def open(
+    source: MatrixLike,
+    *,
+    name: str | None = None,
+    triangle: str | None = None,
+    precision: float | None = None,
+    columns: Sequence[str | int] | None = None,
+) -> Matrix:
+    """Open a file, a store or an array, without reading it into memory.
+
+    `name` picks one array of several. `triangle="lower"` or `"upper"` trusts that half only.
+    `precision` is the relative rounding of the entries. `columns` picks columns of a table, by
+    label or position.
+    """
+    triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
+    chosen = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    if is_path(source):
+        array = open_path(source, name, chosen)
+    elif name is not None and not hasattr(source, "keys"):
+        raise InputError("`name` picks an array in a file or a group, but this is a single array.")
+    else:
+        array = select_columns(load(source if name is None else source[name], "the matrix"), chosen)
+    if triangle:
+        if array.ndim != 2 or array.shape[0] != array.shape[1]:
+            raise InputError(f"{array.name} is not square, so it has no {triangle} triangle.")
+        array = replace(array, source=FromHalf(array.source, triangle))
+    if precision is not None:
+        array = replace(array, stated_precision=number("precision", precision, zero=True, below=1))
+    return Matrix(array)
+
+
+def toeplitz(first_row: MatrixLike) -> Matrix:
+    """The symmetric matrix with `first_row[k]` on its k-th diagonals."""
+    row = as_column(load(first_row, "first_row"))
+    whole_number("the length of first_row", row.shape[0], 1, MOST_VARIABLES)
+    source = Toeplitz(in_memory(row))
+    return Matrix(
+        Labelled(
+            source,
+            "the Toeplitz matrix",
+            dims=SQUARE,
+            stated_precision=row.precision,
+            path=row.path,
+        )
+    )
+
+
+def kernel(
+    points: MatrixLike,
+    model: str | Callable[[Array], Array],
+    *,
+    range: float,
+    sill: float = 1,
+    nugget: float = 0,
+    smoothness: float | None = None,
+    metric: str = "euclidean",
+) -> Matrix:
+    """The covariance sill × ρ(distance / range) of n × k points, with `nugget` on the diagonal.
+
+    `model` is "exponential", "gaussian", "spherical", "matern" (with `smoothness`), or ρ as a
+    function of an array. With the metrics "haversine" and "chordal", points are longitude and
+    latitude in degrees, and the range is in kilometres.
+    """
+    form = model if callable(model) else one_of("model", model, kernels.MODELS)
+    if (form == "matern") != (smoothness is not None):
+        raise InputError('`smoothness` goes with model="matern": give both, or neither.')
+    if smoothness is not None:
+        smoothness = number("smoothness", smoothness, below=kernels.MOST_SMOOTHNESS)
+    settings = kernels.Model(
+        form,
+        number("range", range),
+        number("sill", sill, zero=True),
+        number("nugget", nugget, zero=True),
+        smoothness,
+        one_of("metric", metric, kernels.METRICS),
+    )
+    table = load(points, "points")
+    n, k = table.source.shape
+    whole_number("the number of points", n, 1, MOST_VARIABLES)
+    whole_number("the number of coordinates of a point", k, 1, _MOST_COORDINATES // n)
+    coordinates = in_memory(table).reshape(n, k)
+    if coordinates.dtype.kind == "c":
+        raise InputError(f"{table.name} holds complex numbers, where coordinates are needed.")
+    if metric in ("haversine", "chordal"):
+        if k != 2 or abs(coordinates[:, 1]).max() > 90:
+            raise InputError(
+                f"metric={messages.quote(metric)} needs two columns: longitude, then latitude "
+                "from -90 to 90 degrees."
+            )
+        coordinates = kernels.on_sphere(coordinates)
+    labels = unique(table.rows, table.name)
+    source = kernels.Kernel(coordinates, settings)
+    return Matrix(
+        Labelled(source, "the kernel matrix", labels, labels, dims=SQUARE, path=table.path)
+    )
+
+
+def standard_normal(n: int, d: int, *, seed: int) -> Matrix:
+    """The n × d independent normals z that `sample` correlates for this seed."""
+    shape = whole_number("n", n, 0, MOST_ROWS), whole_number("d", d, 1, MOST_VARIABLES)
+    source = Normals(*shape, whole_number("seed", seed, 0, 2**128 - 1))
+    return Matrix(Labelled(source, "standard normals", dims=TABLE))

@@ -1,0 +1,86 @@
+"""NumPy's indexing, reading only what is asked for."""
+
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.engine.machine import available_memory
+from blockmvn.errors import BudgetError, InputError
+from blockmvn.tiles.grid import Array, Axis
+from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.views import take
+
+
+class _BadIndexError(InputError, IndexError):
+    pass
+
+
+def _positions(key: Any, size: int, labels: Labels | None) -> slice | Array:
+    if isinstance(key, slice):
+        start, stop, step = key.indices(size)
+        return slice(start, max(start, stop)) if step == 1 else np.arange(start, stop, step)
+    index = np.asarray(key)
+    if index.dtype.kind == "U":
+        known = {label: at for at, label in enumerate(labels or ())}
+        if unknown := [label for label in index.flat if label not in known]:
+            raise _BadIndexError(f"there is no label {messages.listing(unknown)}.")
+        return np.array([known[label] for label in index.flat]).reshape(index.shape)
+    if index.dtype == bool and index.shape == (size,):
+        return np.flatnonzero(index)
+    if index.size and (index.dtype.kind not in "iu" or index.min() < -size or index.max() >= size):
+        raise _BadIndexError(f"{key!r:.60} is not an index into {size:,} entries.")
+    return np.asarray(index.astype(np.int64) % max(size, 1))
+
+
+def _block(source: Source, rows: slice | Array, cols: slice | Array) -> Array:
+    height, width = (
+        at.stop - at.start if isinstance(at, slice) else at.size for at in (rows, cols)
+    )
+    if (nbytes := height * width * source.dtype.itemsize) > 2**27 and nbytes > available_memory():
+        raise BudgetError(
+            f"{height:,} × {width:,} entries take {messages.size(nbytes)}, more than is free. "
+            "Take a smaller slice, or use to_dask()."
+        )
+    if isinstance(rows, slice) and isinstance(cols, slice):
+        return source.block(rows, cols)
+    if not height * width:
+        return np.empty((height, width), source.dtype)
+    (down, rows_back), (across, cols_back) = (
+        np.unique(np.r_[at] if isinstance(at, slice) else at.ravel(), return_inverse=True)
+        for at in (rows, cols)
+    )
+    return take(source, down, across).block()[np.ix_(rows_back, cols_back)]
+
+
+def select(array: Labelled, key: Any) -> Any:
+    keys = list(key) if isinstance(key, tuple) else [key]
+    dots = [at for at, part in enumerate(keys) if part is Ellipsis]
+    at = dots[0] if dots else len(keys)
+    keys[at : at + 1] = [slice(None)] * (array.ndim - len(keys) + bool(dots))
+    if len(keys) != array.ndim or any(part is None or part is Ellipsis for part in keys):
+        raise _BadIndexError(f"{key!r:.60} is not an index into {array.ndim} dimensions.")
+    keys, source = [*keys, 0][:2], array.source
+    rows = _positions(keys[0], source.shape[0], array.rows)
+    cols = _positions(keys[1], source.shape[1], array.cols)
+    if isinstance(keys[0], slice) or isinstance(keys[1], slice):
+        block = _block(source, rows, cols)
+        shapes = [
+            (n,) if isinstance(p, slice) else p.shape
+            for p, n in zip((rows, cols), block.shape, strict=True)
+        ]
+        return block.reshape(*shapes[0], *shapes[1])
+    # Two index arrays pick single entries, a few at a time.
+    down, across = np.broadcast_arrays(np.asarray(rows), np.asarray(cols))
+    if down.size >= np.size(np.asarray(rows)) * np.size(np.asarray(cols)):
+        block = _block(source, rows, cols)
+        places = (
+            np.arange(np.size(at)).reshape(np.shape(at))
+            for at in (np.asarray(rows), np.asarray(cols))
+        )
+        return block[tuple(places)]
+    picked = np.empty(down.size, source.dtype)
+    for some in Axis.regular(down.size, 512):
+        picked[some] = _block(source, down.flat[some], across.flat[some]).diagonal()
+    return picked.reshape(down.shape)

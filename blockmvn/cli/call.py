@@ -1,0 +1,149 @@
+"""What surrounds every command: its options, its messages, its report and its exit status."""
+
+import functools
+import json
+import logging
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from blockmvn.cli import flags
+
+Report = Mapping[str, Any]
+_SIZES = ("memory", "peak_memory", "disk", "free_disk")
+_ALWAYS = ("d", "seconds", "seed", "logdet", "rank")
+
+
+class Call:
+    """The values of a command's parameters, as attributes."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self._values = values
+
+    def __getattr__(self, name: str) -> Any:
+        return self._values[name]
+
+    def given(self, *names: str) -> dict[str, Any]:
+        return {name: self._values[name] for name in names if self._values.get(name) is not None}
+
+    @functools.cached_property
+    def run(self) -> dict[str, Any]:
+        """The run options, as keywords."""
+        from blockmvn.api.inspection import process_memory
+
+        options = {"progress": sys.stderr.isatty(), **self.given(*flags.RUNNING)}
+        if "memory" in options:
+            options["memory"] = process_memory(options["memory"])
+        return options
+
+    def matrix(self, path: str) -> Any:
+        """The command's main input, opened as the flags say. A stored factor stays a path."""
+        import blockmvn as bm
+
+        reading = self.given(*flags.READING)
+        return bm.open(path, **reading) if reading else path
+
+
+def _say(text: str) -> None:
+    from blockmvn.messages import printable
+
+    click.echo(printable(text), err=True)
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(record.getMessage())
+
+
+@contextmanager
+def _messages_to_stderr() -> Iterator[None]:
+    log, handler = logging.getLogger("blockmvn"), _Stderr()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so that becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _shown(key: str, value: Any) -> str:
+    from blockmvn import messages
+
+    if key in _SIZES:
+        return messages.size(value)
+    if key in ("shape", "chunks"):
+        return " × ".join(f"{size:,}" for size in value)
+    if isinstance(value, list | tuple):
+        rest = f", ... ({len(value):,} in all)" if len(value) > 10 else ""
+        return ", ".join(_shown("", item) for item in value[:10]) + rest
+    return f"{value:.12g}" if isinstance(value, float) else messages.printable(str(value))
+
+
+def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
+    found = {key: value for key, value in report.items() if value is not None and value != []}
+    if as_json:
+        click.echo(json.dumps(_plain({**dict.fromkeys(_ALWAYS), **report})))
+    elif to_stdout:
+        del found["seconds"]
+        width = max(map(len, found))
+        for key, value in found.items():
+            click.echo(f"{key.replace('_', ' '):<{width}}  {_shown(key, value)}")
+    if "out" in found and not to_stdout:
+        skipped = ("out", "seconds", "format", "kind")
+        facts = [f"{k} {_shown(k, v)}" for k, v in found.items() if k not in skipped]
+        _say(f"{found['out']}: {', '.join(facts)} ({found['seconds']:.1f} s)")
+
+
+def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
+    """Run a command, and print its report: on stdout, or as a summary if it wrote a result."""
+
+    @functools.wraps(function)
+    def wrapped(**values: Any) -> Report:
+        from blockmvn.errors import BlockMVNError
+
+        try:
+            with _messages_to_stderr():
+                call = Call(values)
+                call.run  # noqa: B018  (checks the options and loads the engine, before the clock starts)
+                began = time.perf_counter()
+                report = {**function(call), "seconds": round(time.perf_counter() - began, 3)}
+        except (BlockMVNError, OSError) as error:
+            _say(f"error: {error}")
+            raise click.exceptions.Exit(1) from None
+        except MemoryError:
+            _say("error: the machine ran out of memory. Lower --memory, or close other programs.")
+            raise click.exceptions.Exit(1) from None
+        # A config that runs with --json prints one object for all its steps.
+        if not (click.get_current_context().obj or {}).get("collect"):
+            _print(report, values["json"], to_stdout="out" not in report)
+        if report.get("ok") is False:
+            raise click.exceptions.Exit(1)
+        return report
+
+    return wrapped
+
+
+def written(result: Any, out: str, **more: Any) -> Report:
+    """The report on a Matrix that a command wrote."""
+    facts = {key: value for key, value in result.attrs.items() if key not in ("format", "kind")}
+    return {"out": out, "shape": list(result.shape), "d": result.shape[-1], **facts, **more}

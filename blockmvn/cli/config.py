@@ -1,0 +1,129 @@
+"""`blockmvn run`: commands written down in a TOML file."""
+
+import json
+import os
+import tomllib
+from difflib import get_close_matches
+from typing import Any
+
+import click
+
+from blockmvn.cli import flags
+from blockmvn.cli.call import Call, Report, command
+
+
+def _refuse(message: str) -> Exception:
+    from blockmvn.errors import InputError
+
+    return InputError(message)
+
+
+def _load(path: str) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(2**24)
+        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = data.decode("utf-16" if utf16 else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise _refuse(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeError:
+        raise _refuse(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise _refuse(f"{path} is not valid TOML: {error}.") from None
+
+
+def _unknown(what: str, name: str, known: list[str], where: str) -> Exception:
+    close = get_close_matches(name, known, 1)
+    hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known)}."
+    return _refuse(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
+
+
+def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
+    found = {}
+    for name, member in group.commands.items():
+        if isinstance(member, click.Group):
+            found.update(_commands(member, f"{name} "))
+        elif name != "run":
+            found[prefix + name] = member
+    return found
+
+
+def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
+    if param.multiple:
+        return [
+            _single(param, v, folder, where)
+            for v in (value if isinstance(value, list) else [value])
+        ]
+    return _single(param, value, folder, where)
+
+
+def _single(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
+    if isinstance(value, list) and isinstance(param.type, flags.Names | flags.PathOrNumber):
+        return value
+    if isinstance(value, str) and isinstance(param.type, flags.PathType):
+        return value if "://" in value else os.path.join(folder, os.path.expanduser(value))
+    if isinstance(value, list | dict):
+        raise _refuse(f"{where}: {param.name} takes a single value.")
+    try:
+        # Through text, as on the command line, so that 2.5 is no integer and true no number.
+        return param.type.convert(str(value), param, None)
+    except click.BadParameter as error:
+        raise _refuse(f"{where}: {param.name}: {error.message}") from None
+
+
+def _steps(
+    path: str, root: Any, overrides: dict[str, Any]
+) -> list[tuple[click.Command, dict[str, Any]]]:
+    """Every step with its values, all checked before the first one runs."""
+    shared, commands, folder = _load(path), _commands(root), os.path.dirname(path)
+    steps = shared.pop("step", [{}])
+    if not (steps and isinstance(steps, list) and all(isinstance(step, dict) for step in steps)):
+        raise _refuse(f"{path}: write each step under a line [[step]].")
+    default, checked, known = shared.pop("command", "simulate"), [], set()
+    for number, step in enumerate(steps, 1):
+        where = f"{path}, step {number}" if len(steps) > 1 else path
+        if (name := str(step.pop("command", default))) not in commands:
+            raise _unknown("command", name, list(commands), where)
+        params = {str(p.name): p for p in commands[name].params if p.name != "json"}
+        known |= set(params)
+        if unknown := [key for key in step if key not in params]:
+            raise _unknown("key", unknown[0], list(params), where)
+        given = {key: value for key, value in {**shared, **step}.items() if key in params}
+        values = {key: _value(params[key], value, folder, where) for key, value in given.items()}
+        values.update({key: value for key, value in overrides.items() if key in params})
+        missing = [key for key, param in params.items() if param.required and key not in values]
+        checked.append(
+            (
+                commands[name],
+                values,
+                f"{where}: {name} needs the key {missing[0]}." if missing else "",
+            )
+        )
+    if unknown := [key for key in shared if key not in known]:
+        raise _unknown("key", unknown[0], sorted(known), path)
+    if complaint := next((complaint for _, _, complaint in checked if complaint), None):
+        raise _refuse(complaint)
+    return [(step, values) for step, values, _ in checked]
+
+
+@click.command(epilog="Example: blockmvn run configs/demo.toml")
+@click.argument("config", type=flags.PATH)
+@flags.running
+@command
+def run(call: Call) -> Report:
+    """Run the steps of a TOML file. Flags override its run options."""
+    context = click.get_current_context()
+    overrides = {**call.given(*flags.RUNNING), "overwrite": call.overwrite or None}
+    steps = _steps(
+        call.config,
+        context.find_root().command,
+        {k: v for k, v in overrides.items() if v is not None},
+    )
+    reports, merged = [], {}
+    context.obj = {"collect": call.json}
+    for step, values in steps:
+        reports.append(context.invoke(step, **values))
+        merged.update({key: value for key, value in reports[-1].items() if value is not None})
+    context.obj = {"collect": not call.json}
+    return {**merged, "steps": reports}

@@ -1,0 +1,50 @@
+"""The commands that factor and sample."""
+
+import click
+
+import blockmvn as bm
+from blockmvn.cli import flags
+from blockmvn.cli.call import Call, Report, command, written
+
+
+@click.command(epilog="Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB")
+@flags.sigma
+@flags.out("the factor")
+@flags.reading
+@flags.running
+@command
+def factor(call: Call) -> Report:
+    """Store the Cholesky factor of a covariance."""
+    result = bm.cholesky(call.matrix(call.sigma), call.out, **call.run)
+    return written(result.lower, call.out, d=result.lower.shape[0], logdet=result.logdet)
+
+
+@click.command(epilog="Example: blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1")
+@flags.sigma
+@click.option("-n", "--n", "n", type=int, required=True, help="How many samples.")
+@flags.out("the samples, one a row")
+@flags.mean
+@flags.seed
+@click.option("--start", type=int, help="The first row of the seed's endless sample. Default: 0.")
+@click.option("--factor", type=flags.PATH, help="Keep the factor here.")
+@flags.reading
+@flags.running
+@command
+def simulate(call: Call) -> Report:
+    """Draw samples from a covariance or a stored factor."""
+    settings = call.given("mean", "seed", "start", "factor")
+    samples = bm.simulate(call.matrix(call.sigma), call.n, call.out, **settings, **call.run)
+    return written(samples, call.out)
+
+
+@click.command(epilog="Example: blockmvn plan sigma.zarr -n 1000 --memory 512MiB")
+@flags.sigma
+@click.option("-n", "--n", "n", type=int, help="How many samples. Default: only the factor.")
+@flags.reading
+@flags.running
+@command
+def plan(call: Call) -> Report:
+    """Show what a run would need, without computing."""
+    from blockmvn.api import inspection
+
+    return inspection.plan(call.matrix(call.sigma), call.n, **call.run)

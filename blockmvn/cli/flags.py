@@ -1,0 +1,87 @@
+"""Arguments and flags that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class PathType(click.types.StringParamType):
+    """Text that names a file. A config resolves it against its own folder."""
+
+    name = "path"
+
+
+class PathOrNumber(PathType):
+    name = "file|number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return float(value)
+        except ValueError:
+            return value
+
+
+class Names(click.types.StringParamType):
+    """Comma-separated labels, or positions from 0 such as 3 or 10:20."""
+
+    name = "a,b,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        names: list[str | int] = []
+        for item in (part.strip() for part in value.split(",")):
+            bounds = item.split(":")
+            if len(bounds) <= 2 and all(bound.isdecimal() and len(bound) < 8 for bound in bounds):
+                names += range(*map(int, bounds)) if len(bounds) == 2 else [int(item)]
+            else:
+                names.append(item[1:-1] if len(item) > 1 and item[0] == item[-1] == '"' else item)
+        return names
+
+
+PATH = PathType()
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def out(what: str, *, required: bool = True) -> Decorator:
+    return click.option("-o", "--out", type=PATH, required=required, help=f"Where to write {what}.")
+
+
+sigma = click.argument("sigma", type=PATH)
+columns = click.option(
+    "--columns", type=Names(), help="The table's columns to use, by name or position."
+)
+mean = click.option(
+    "--mean", type=PathOrNumber(), help="The mean of each variable, or one for all."
+)
+seed = click.option("--seed", type=int, help="Without it, one is drawn, printed and recorded.")
+as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object on stdout.")
+
+READING = ("name", "triangle", "precision")
+reading = together(
+    click.option("--name", help="The array, variable or sheet, in a file that has several."),
+    click.option("--triangle", type=click.Choice(["lower", "upper"]), help="Trust that half only."),
+    click.option("--precision", type=float, help="The relative rounding of the entries."),
+)
+
+RUNNING = ("memory", "workers", "tile", "scratch", "progress", "overwrite")
+running = together(
+    click.option("--memory", metavar="SIZE", help="Peak size of the process, such as 512MiB."),
+    click.option("--workers", type=int, help="Threads. Default: the cores available."),
+    click.option("--tile", type=int, help="Tile edge. Default: chosen from the input."),
+    click.option("--scratch", type=PATH, help="Folder for intermediate results."),
+    click.option("--progress/--no-progress", default=None, help="Default: on a terminal."),
+    click.option("--overwrite", is_flag=True, help="Replace an existing result."),
+    as_json,
+)

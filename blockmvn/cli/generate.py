@@ -1,0 +1,49 @@
+"""`blockmvn generate`: write a covariance from a formula."""
+
+import click
+
+import blockmvn as bm
+from blockmvn.cli import flags
+from blockmvn.cli.call import Call, Report, command, written
+
+
+@click.group()
+def generate() -> None:
+    """Write a Toeplitz or kernel covariance."""
+
+
+@generate.command(epilog="Example: blockmvn generate toeplitz 20000 -o sigma.zarr")
+@click.argument("d", type=int)
+@flags.out("the matrix")
+@flags.running
+@command
+def toeplitz(call: Call) -> Report:
+    """The D × D test matrix whose first row is D, D-1, ..., 1."""
+    from blockmvn.api.inspection import countdown
+
+    return written(bm.toeplitz(countdown(call.d)).save(call.out, **call.run), call.out)
+
+
+@generate.command(
+    epilog="\b\nExample:\n  blockmvn generate kernel points.csv --columns x,y "
+    "--model exponential --range 0.5 -o sigma.zarr"
+)
+@click.argument("points", type=flags.PATH)
+@flags.columns
+@click.option("--name", help="The array, variable or sheet, in a file that has several.")
+@click.option(
+    "--model", required=True, type=click.Choice(["exponential", "gaussian", "spherical", "matern"])
+)
+@click.option("--range", required=True, type=float, help="Distances are divided by it.")
+@click.option("--sill", type=float, help="The variance without the nugget. Default: 1.")
+@click.option("--nugget", type=float, help="Added on the diagonal. Default: 0.")
+@click.option("--smoothness", type=float, help="The Matérn model's ν.")
+@click.option("--metric", type=click.Choice(["euclidean", "cityblock", "haversine", "chordal"]))
+@flags.out("the matrix")
+@flags.running
+@command
+def kernel(call: Call) -> Report:
+    """The covariance of POINTS, one a row, as a function of their distance."""
+    points = bm.open(call.points, **call.given("columns", "name"))
+    settings = call.given("range", "sill", "nugget", "smoothness", "metric")
+    return written(bm.kernel(points, call.model, **settings).save(call.out, **call.run), call.out)

@@ -1,0 +1,1 @@
+"""Fits steps to the memory budget, runs them as a Dask graph, and resumes them."""

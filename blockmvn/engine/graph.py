@@ -1,0 +1,50 @@
+"""A plan as a Dask graph, and what it takes to run one."""
+
+import uuid
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from dask.task_spec import Task as DaskTask
+from dask.task_spec import TaskRef
+
+from blockmvn.engine.loop import Outcome
+from blockmvn.engine.plan import Task
+from blockmvn.engine.progress import Progress
+from blockmvn.tiles.step import Step
+
+Key = tuple[str, int, int]
+
+
+class CancelledError(Exception):
+    """Raised inside a task whose run has ended."""
+
+
+class Executor(Protocol):
+    def share(self, budget: int) -> tuple[int, int]:
+        """How many tasks can run at once, and their memory together, given this process's."""
+
+    def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:
+        """Run a graph on `workers` at once. When this ends, however it does, no task is running."""
+
+
+def build(
+    step: Step, tasks: list[Task], function: Callable[..., Outcome], *shared: Any
+) -> dict[Key, Any]:
+    """One node a task, calling function(*shared, group, work, *outcomes of earlier tasks).
+
+    Keys are (step, row, column) of the group's first tile. The token keeps a scheduler from
+    answering with the results of an earlier run.
+    """
+    token = uuid.uuid4().hex
+    keys: list[Key] = []
+    graph = {}
+    for task in tasks:
+        group = task.group
+        name = f"{step.name}-{token}"
+        if group.stop is not None:
+            name = f"{step.name}-ahead-{group.cols.start - group.stop}-{token}"
+        key = (name, group.rows.start, group.cols.start)
+        earlier = [TaskRef(keys[number]) for number in task.after]
+        graph[key] = DaskTask(key, function, *shared, group, task.work, *earlier)
+        keys.append(key)
+    return graph

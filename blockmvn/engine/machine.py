@@ -1,0 +1,71 @@
+"""What this process may use, and what it uses."""
+
+import ctypes
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from blockmvn.tiles import blas
+
+_CGROUP = Path("/sys/fs/cgroup")
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The control groups of this process and their parents, for cgroup v1 and v2."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (_CGROUP / controllers / group for group in (own, *own.parents))
+
+
+def available_memory() -> int:
+    available = int(psutil.virtual_memory().available)
+    for group in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                available = min(available, int((group / name).read_text()) - resident())
+    return max(0, available)
+
+
+def cores() -> int:
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    for group in _control_groups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
+                if quota > 0:
+                    count = min(count, math.ceil(quota / period))
+    return count
+
+
+def resident() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def trim() -> None:
+    """Hand freed memory back to the system, where malloc would keep it."""
+    if _malloc_trim is not None:
+        _malloc_trim(0)
+
+
+def gemm_rate(tile: int) -> float:
+    """Floating-point operations a second on one core, from a few small products."""
+    n = min(max(tile, 64), 600)
+    a, c, best = np.ones((n, n)), np.zeros((n, n)), math.inf
+    with blas.single_thread():
+        for _ in range(3):
+            began = time.perf_counter()
+            blas.gemm(c, a, a.T)
+            best = min(best, time.perf_counter() - began)
+    return 2 * n**3 / best

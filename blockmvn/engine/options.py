@@ -1,0 +1,103 @@
+"""The run options, checked once."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any, TypedDict
+
+import numpy as np
+
+from blockmvn.errors import InputError
+from blockmvn.storage.locations import folder_at
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+
+
+class RunOptions(TypedDict, total=False):
+    """The keywords of every call that computes. See docs/reference.md."""
+
+    memory: int | float | str | None
+    workers: int | None
+    tile: int | None
+    scheduler: Any
+    scratch: str | os.PathLike[str] | None
+    progress: bool | None
+    overwrite: bool
+
+
+class ProcessMemory(int):
+    """A `memory` that bounds the whole process, and not only what a call adds to it."""
+
+
+def parse_memory(value: object) -> int:
+    if isinstance(value, ProcessMemory):
+        return value
+    amount = math.nan
+    if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
+        number, prefix, binary = match.groups()
+        amount = float(number) * (1024 if binary else 1000) ** " kmgt".index(
+            (prefix or " ").lower()
+        )
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        amount = float(value)
+    if not 1 <= amount < math.inf:
+        raise InputError(
+            f'memory must be a size such as "512MiB" or "2GB", or bytes, not {value!r}.'
+        )
+    return int(amount)
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r:.60}.")
+    number = int(value)
+    if number < least or (most is not None and number > most):
+        bounds = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be {bounds}, not {number}.")
+    return number
+
+
+def switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    memory: int | None = None
+    workers: int | None = None
+    tile: int | None = None
+    scheduler: Any = None
+    scratch: str | None = None
+    progress: bool = False
+    overwrite: bool = False
+
+    def updated(self, given: Mapping[str, Any]) -> "Options":
+        """These options as the defaults of a call. `overwrite` is never inherited."""
+        known = [field.name for field in fields(self)]
+        changes: dict[str, Any] = {"overwrite": False}
+        for name, value in given.items():
+            if name not in known:
+                close = get_close_matches(name, known, 1)
+                hint = f"Did you mean {close[0]}?" if close else f"Run options: {', '.join(known)}."
+                raise InputError(f"this call takes no keyword {name}. {hint}")
+            if value is not None:
+                changes[name] = _checked(name, value)
+        return replace(self, **changes)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "memory":
+        return parse_memory(value)
+    if name in ("workers", "tile"):
+        return whole_number(name, value, 1)
+    if name == "scratch":
+        return folder_at(value).path
+    return value if name == "scheduler" else switch(name, value)

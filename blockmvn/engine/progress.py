@@ -1,0 +1,43 @@
+"""A step's progress bar, with its rate and the time left."""
+
+import threading
+from typing import Any
+
+from tqdm import tqdm
+
+from blockmvn.engine.plan import total_work
+from blockmvn.tiles.step import Step
+
+
+class Progress:
+    def __init__(self, step: Step, shown: bool) -> None:
+        self._lock = threading.Lock()
+        self._bar: Any = None
+        if shown:
+            work, (height, width) = total_work(step), step.grid.shape
+            nbytes = height * width * step.dtype.itemsize
+            self._scale = 1.0 if step.product else nbytes / max(work, 1.0)
+            self._bar = tqdm(
+                desc=f"{step.name:<10}",
+                total=max(work * self._scale, 1.0),
+                unit="FLOP" if step.product else "B",
+                unit_scale=True,
+                smoothing=0.05,
+                bar_format="{l_bar}{bar}| {rate_noinv_fmt}, {elapsed} so far, {remaining} left",
+            )
+
+    def advance(self, work: float, *, found: bool = False) -> None:
+        """Count work. What was `found` done moves the bar, but must not flatter the rate."""
+        if (bar := self._bar) is not None:
+            with self._lock:
+                amount = min(work * self._scale, bar.total - bar.n)
+                if found:
+                    bar.n += amount
+                    bar.last_print_n += amount
+                    bar.initial += amount
+                else:
+                    bar.update(amount)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

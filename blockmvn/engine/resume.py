@@ -1,0 +1,212 @@
+"""The life of a job: reuse a finished result, resume an unfinished one, or start afresh."""
+
+import json
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from blockmvn import messages
+from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.options import Options
+from blockmvn.engine.workspace import Workspace, storage_error
+from blockmvn.errors import BlockMVNError, InputError, StorageError
+from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.draft import SUFFIX, Draft, is_unfinished, is_vacant
+from blockmvn.storage.folder import Folder
+from blockmvn.storage.locations import Location, folder_at, overlap
+from blockmvn.storage.result import Result, read_record, read_result, write_result
+from blockmvn.tiles.labelled import Labelled
+
+Work = Callable[[Job], Result]
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything that decides a result."""
+
+    operation: str
+    sizing: Sizing
+    inputs: Mapping[str, Labelled | None]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    random: bool = False
+    seed: int | None = None
+
+    def describe(self) -> dict[str, Any]:
+        inputs = {name: array.identity() for name, array in self.inputs.items() if array}
+        job = {"operation": self.operation, "inputs": inputs, "options": dict(self.settings)}
+        return dict(json.loads(json.dumps(job)))
+
+
+def perform(
+    request: Request, work: Work, out: Location | None, options: Options, *, reuse: bool = False
+) -> Result:
+    """Run `work`, with its result at `out` or else in memory.
+
+    With `reuse`, a finished result of the same job is kept even under `overwrite`.
+    """
+    for array in request.inputs.values():
+        if array and array.warning:
+            messages.warn(array.warning)
+    try:
+        if out is None:
+            return _in_memory(request, work, options)
+        return _stored(request, work, folder_at(out), str(out), options, reuse)
+    except OSError as error:
+        if isinstance(error, BlockMVNError):
+            raise
+        raise storage_error(error) from error
+
+
+def _seed(request: Request) -> int:
+    if request.random and request.seed is None:
+        seed = secrets.randbits(53)  # any JSON reader holds this many exactly
+        messages.log.info(f"seed {seed} (drawn; pass it as the seed to repeat this sample)")
+        return seed
+    return request.seed or 0
+
+
+def _in_memory(request: Request, work: Work, options: Options) -> Result:
+    job = Job(options, Workspace(None, options.scratch))
+    job.choose_tile(request.sizing)
+    job.seed = _seed(request)
+    try:
+        return work(job)
+    except BaseException:
+        if job.workspace.temporary:
+            job.workspace.temporary.remove()
+        raise
+
+
+def check_output(out: Folder, name: str, inputs: Mapping[str, Labelled | None]) -> None:
+    for array in inputs.values():
+        if array and array.path and overlap(array.path, out.path):
+            raise InputError(
+                f"the output {name} is, holds or lies in the input {array.name}, "
+                "and inputs are never changed. Choose another output."
+            )
+
+
+def _stored(
+    request: Request, work: Work, out: Folder, name: str, options: Options, reuse: bool
+) -> Result:
+    check_output(out, name, request.inputs)
+    if read_record(out) is None and not is_vacant(out):
+        raise InputError(
+            f"{name} holds something that is not a blockmvn result, which is never overwritten. "
+            "Move it, or choose another output."
+        )
+    described = request.describe()
+    if not is_unfinished(out) and (
+        done := _finished(request, described, out, name, options, reuse)
+    ):
+        return done
+    draft, keep = Draft(out, name), True
+    job: Job | None = None
+    try:
+        # Only now is it certain that no other run is about to finish.
+        if done := _finished(request, described, out, name, options, reuse, draft.state):
+            keep = False
+            return done
+        job = Job(options, Workspace(draft, options.scratch))
+        _begin(request, described, job, draft, name)
+        result = work(job)
+        seed = {"seed": job.seed} if request.random else {}
+        write_result(draft.result, replace(result, job={**described, **seed, "tile": job.tile}))
+        draft.publish()
+        keep = False
+    except BaseException as error:
+        # Bad input has to change before it can work, and then what was computed is of no use.
+        if job and job.tile and (isinstance(error, InputError) or not (job.began or job.resumed)):
+            keep = job.resumed and not job.began
+        raise
+    finally:
+        draft.close(keep=keep)
+    return _reopened(out, name)
+
+
+def _reopened(out: Folder, name: str) -> Result:
+    result = read_result(out, name)
+    if result is None:
+        raise StorageError(f"{name} vanished while it was being opened. Run again.")
+    return result
+
+
+def _difference(
+    request: Request, new: dict[str, Any], old: dict[str, Any], tile: int | None
+) -> str:
+    """Why an earlier job is not this one, or nothing if it is."""
+    if new["operation"] != old.get("operation"):
+        return f"it came from `{old.get('operation')}`"
+    for key in sorted({*new["inputs"], *old["inputs"]}):
+        array = request.inputs.get(key)
+        if array and new["inputs"][key] is None:
+            return f"there is no telling whether {array.name} is the same"
+        if new["inputs"].get(key) != old["inputs"].get(key):
+            return f"the input changed: it was made with a different `{key}`"
+    wanted = {**new["options"], "seed": request.seed, "tile": tile}
+    had = {**old["options"], "seed": old.get("seed"), "tile": old.get("tile")}
+    if tile and min(tile, request.sizing.d) == had["tile"]:
+        wanted["tile"] = None
+    for key in sorted({*wanted, *had}):
+        if wanted.get(key) != had.get(key) and not (
+            key in ("seed", "tile") and wanted[key] is None
+        ):
+            return (
+                f"it was made with different options: {key}={had.get(key)}, not {wanted.get(key)}"
+            )
+    return ""
+
+
+def _finished(
+    request: Request,
+    described: dict[str, Any],
+    out: Folder,
+    name: str,
+    options: Options,
+    reuse: bool,
+    state: dict[str, Any] | None = None,
+) -> Result | None:
+    """The result at `out`, if it is this job's. Raises if it is another's and has to stay."""
+    if read_record(out) is None or (options.overwrite and not reuse):
+        return None
+    result = _reopened(out, name)
+    why = _difference(request, described, dict(result.job), options.tile)
+    # A run that was killed while it cleaned up has left the seed that it drew.
+    if not why and request.random and request.seed is None:
+        why = "" if state and state["job"] == result.job else "without a seed, each run differs"
+    if why and options.overwrite:
+        return None
+    if why:
+        raise InputError(
+            f"{name} already exists, and {why}. "
+            "Choose another output, or replace it with `overwrite`."
+        )
+    for array in result.arrays.values():
+        if isinstance(array.source, StoredTiles):
+            array.source.check_present()
+    messages.log.info(f"{name} is already there, from the same job: nothing to do")
+    return result
+
+
+def _begin(request: Request, described: dict[str, Any], job: Job, draft: Draft, name: str) -> None:
+    options, state = job.options, draft.state
+    if state and None not in state["job"]["inputs"].values():
+        why = _difference(request, described, state["job"], options.tile)
+        if why and not options.overwrite:
+            raise InputError(
+                f"cannot resume the unfinished {name}: {why}. "
+                f"Start afresh with `overwrite`, or delete {name}{SUFFIX}."
+            )
+        if not why and (state["overwrite"] or not options.overwrite):
+            job.resumed = True
+            job.choose_tile(request.sizing, state["job"]["tile"])
+            job.seed = state["job"].get("seed", 0)
+            drawn = f" with seed {job.seed}" if request.random else ""
+            messages.log.info(f"resuming {name}{drawn}")
+            return
+    job.choose_tile(request.sizing)
+    job.seed = _seed(request)
+    seed = {"seed": job.seed} if request.random else {}
+    state = {"job": {**described, **seed, "tile": job.tile}, "overwrite": options.overwrite}
+    draft.begin(state, folder_at(options.scratch) if options.scratch else None)

@@ -1,0 +1,106 @@
+"""Where a job keeps its results and intermediate results: in memory or in folders."""
+
+import tempfile
+import uuid
+import weakref
+from collections import Counter
+
+from blockmvn import messages
+from blockmvn.errors import BudgetError, StorageError
+from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.draft import Draft
+from blockmvn.storage.folder import Folder
+from blockmvn.storage.locations import folder_at
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.source import DType, Source
+
+
+class TemporaryFolder:
+    """A folder that is removed when nothing refers to it any more, or at exit."""
+
+    def __init__(self, parent: str | None) -> None:
+        self.folder = folder_at(parent or tempfile.gettempdir()) / f"blockmvn-{uuid.uuid4().hex}"
+        self.folder.make()
+        self.remove = weakref.finalize(self, self.folder.remove)
+
+
+def stored_bytes(grid: Grid, dtype: DType, share: float) -> int:
+    (rows, cols), (height, width) = grid.counts, grid.chunk
+    return int(rows * cols * share * (height * width * dtype.itemsize + 4096))
+
+
+class Workspace:
+    """Hands out stored arrays, and checks that those not yet written will fit on the disk."""
+
+    def __init__(self, draft: Draft | None, scratch: str | None) -> None:
+        self.draft, self._parent = draft, scratch
+        self.temporary: TemporaryFolder | None = None
+        self._names: Counter[str] = Counter()
+        self._unwritten: dict[StoredTiles, int] = {}
+
+    @property
+    def scratch(self) -> Folder:
+        if self.draft:
+            return self.draft.scratch
+        self.temporary = self.temporary or TemporaryFolder(self._parent)
+        return self.temporary.folder
+
+    def unique(self, name: str) -> str:
+        """Names repeat in order when a job is run again, which is how it finds its work."""
+        self._names[name] += 1
+        return f"{name}-{self._names[name]}"
+
+    def stored(
+        self,
+        name: str,
+        grid: Grid,
+        dtype: DType,
+        share: float,
+        *,
+        final: bool,
+        vector: bool = False,
+    ) -> StoredTiles:
+        if final and self.draft:
+            folder, work = self.draft.result / name, self.draft.run / "work" / name
+        else:
+            folder = self.scratch / name
+            work = folder / "work"
+        folder.make()
+        work.make()
+        lasting = final and self.draft is not None
+        tiles = StoredTiles(folder, grid, dtype, work=work, padded=lasting, vector=vector)
+        tiles.owner = self.temporary
+        self._unwritten[tiles] = stored_bytes(grid, dtype, share)
+        return tiles
+
+    def remove(self, source: Source) -> None:
+        """Delete an intermediate result, unless a resumed run might have to compute it again."""
+        if isinstance(source, StoredTiles) and not self.draft:
+            source.folder.remove()
+
+    def check_disk(self) -> None:
+        needed: dict[int, tuple[Folder, int, int]] = {}
+        for tiles, nbytes in self._unwritten.items():
+            if tiles.checksums is None and (space := tiles.folder.free()):
+                device, free = space
+                nbytes -= sum(tiles.folder.files().values())
+                total = nbytes + needed.get(device, (None, 0))[1]
+                needed[device] = tiles.folder, total, free
+        for folder, total, free in needed.values():
+            if total > free:
+                place = folder.path.partition(".partial/")[0].partition("/blockmvn-")[0]
+                raise BudgetError(
+                    f"this needs {messages.size(total)} of disk at {place}, where "
+                    f"{messages.size(free)} is free. Free some, or point `out` and `scratch` "
+                    "at a larger disk."
+                )
+        self._unwritten = {t: n for t, n in self._unwritten.items() if t.checksums is None}
+
+
+def storage_error(error: OSError) -> StorageError:
+    cause = error.strerror or str(error)
+    where = f" at {error.filename}" if error.filename else ""
+    return StorageError(
+        f"storage failed{where}: {cause}. Nothing finished is lost: "
+        "put that right, and the same command resumes."
+    )

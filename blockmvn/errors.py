@@ -1,0 +1,36 @@
+"""The errors and warnings that users meet."""
+
+from typing import Any
+
+import numpy as np
+
+
+class BlockMVNError(Exception):
+    """Any error that a user can cause. The message names the cause and the way out."""
+
+
+class InputError(BlockMVNError, ValueError):
+    """An argument or an input is wrong, so running the same call again cannot help."""
+
+
+class BudgetError(BlockMVNError, ValueError):
+    """The work does not fit the memory budget or the free disk."""
+
+
+class StorageError(BlockMVNError, OSError):
+    """Stored data is lost, damaged, locked or out of reach."""
+
+
+class NotPositiveDefiniteError(InputError, np.linalg.LinAlgError):
+    """The factorization failed at the variable `index`, counted from 0."""
+
+    def __init__(self, message: str, index: int) -> None:
+        super().__init__(message)
+        self.index = index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.index)
+
+
+class BlockMVNWarning(UserWarning):
+    """The result is right, but something about the input is worth knowing."""

@@ -1,0 +1,89 @@
+"""Which array of a file, and which of its columns, are meant."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.tiles.labelled import TABLE, Labelled
+from blockmvn.tiles.views import take
+
+Columns = Sequence[str | int] | None
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def _listed(shapes: Shapes, keys: Collection[str]) -> str:
+    shown = [f"{messages.quote(key)} ({' × '.join(map(str, shapes[key]))})" for key in keys]
+    return ", ".join(shown[:20]) + (f" and {len(shown) - 20} more" if len(shown) > 20 else "")
+
+
+def choose(
+    shapes: Shapes,
+    pick: str | None,
+    name: str,
+    coordinates: Collection[str] = (),
+    *,
+    single: bool = False,
+) -> str:
+    """`pick`, or else the only square matrix, the only table, or the only vector."""
+    if single:
+        if pick is not None:
+            raise InputError(f"{name} holds a single array, so leave out name={pick!r}.")
+        return ""
+    if pick is not None:
+        if (key := str(pick).strip("/")) in shapes or (key := pick) in shapes:
+            return key
+        raise InputError(
+            f"{name} has no numeric array named {messages.quote(pick)}. "
+            f"It holds {_listed(shapes, shapes) or 'none'}."
+        )
+    data = {key: shape for key, shape in shapes.items() if key not in coordinates}
+    tables = [key for key, shape in data.items() if len(shape) == 2 and min(shape) > 1]
+    squares = [key for key in tables if data[key][0] == data[key][1]]
+    vectors = [key for key, shape in data.items() if len(shape) in (1, 2) and max(shape) > 1]
+    found = squares or tables or vectors or [key for key in data if len(data[key]) in (1, 2)]
+    if len(found) > 1:
+        raise InputError(
+            f"{name} holds several arrays: {_listed(shapes, found)}. Pick one with `name`."
+        )
+    if not found:
+        raise InputError(f"{name} holds no matrix of numbers. Check that it is the right file.")
+    return found[0]
+
+
+def column_positions(
+    columns: Sequence[str | int], labels: Sequence[str] | None, width: int, name: str
+) -> list[int]:
+    """Labels are matched by name, and integers are positions from 0."""
+    positions = []
+    for column in columns:
+        if isinstance(column, Integral) and 0 <= int(column) < width:
+            positions.append(int(column))
+        elif labels and labels.count(str(column)) == 1 and isinstance(column, str):
+            positions.append(labels.index(column))
+        else:
+            has = (
+                messages.listing(labels, 20)
+                if labels
+                else f"unnamed, at positions 0 to {width - 1}"
+            )
+            how = "more than one" if labels and column in labels else "no"
+            raise InputError(
+                f"{name} has {how} column {messages.quote(column)}. Its columns are {has}."
+            )
+    if not positions or len(set(positions)) < len(positions):
+        raise InputError("`columns` must name at least one column, and none twice.")
+    return positions
+
+
+def select_columns(array: Labelled, columns: Columns) -> Labelled:
+    if columns is None:
+        return array
+    positions = column_positions(columns, array.cols, array.source.shape[1], array.name)
+    cols = array.cols and tuple(array.cols[at] for at in positions)
+    return replace(
+        array, source=take(array.source, None, np.array(positions)), cols=cols, dims=TABLE
+    )

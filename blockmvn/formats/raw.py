@@ -1,0 +1,100 @@
+"""Numbers that lie uncompressed in a file, row after row."""
+
+import io
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import xxhash
+
+from blockmvn.errors import InputError, StorageError
+from blockmvn.storage.folder import read_into
+from blockmvn.tiles.grid import Array, length, strips
+from blockmvn.tiles.source import DType, Source, digest
+
+MOST_VARIABLES = 10_000_000
+
+
+def working_dtype(dtype: DType, name: str) -> DType:
+    """The native dtype in which entries stored as `dtype` are handed out."""
+    if dtype.kind not in "fiub":
+        what = "complex numbers" if dtype.kind == "c" else f"entries of type {dtype}"
+        raise InputError(f"{name} holds {what}, where real numbers are needed.")
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
+def as_matrix(shape: tuple[int, ...], name: str) -> tuple[int, int]:
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} has shape {shape}, but a matrix or a vector is needed.")
+    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+
+
+def read_rectangle(
+    file: io.FileIO, offset: int, width: int, dtype: DType, rows: slice, cols: slice, out: Array
+) -> None:
+    """Read from rows of `width` entries that begin at `offset`, without mapping the file."""
+    stride, wanted = width * dtype.itemsize, length(cols) * dtype.itemsize
+    # Skipping less than a page or two between rows costs more than reading it.
+    whole_rows = stride - wanted <= 8192 and (width == length(cols) or stride <= 2**18)
+    descriptor = file.fileno()
+    for band in strips(len(out), width if whole_rows else length(cols)):
+        target, at = out[band], offset + (rows.start + band.start) * stride
+        shape = (len(target), width if whole_rows else length(cols))
+        direct = (target.shape, target.dtype) == (shape, dtype) and target.flags.c_contiguous
+        buffer = target if direct else np.empty(shape, dtype)
+        if whole_rows:
+            file.seek(at)
+            complete = read_into(file, buffer)
+        else:
+            at += cols.start * dtype.itemsize
+            complete = all(
+                os.preadv(descriptor, [row], at + n * stride) == wanted
+                for n, row in enumerate(buffer.view("u1"))
+            )
+        if not complete:
+            raise StorageError(f"{file.name!s} ends too early. Was it changed while being read?")
+        if not direct:
+            target[...] = buffer[:, cols] if whole_rows else buffer
+
+
+def hash_files(paths: Iterable[str]) -> str:
+    """A hash of the files' contents, since sizes and dates miss some changes."""
+    piece = 2**26
+
+    def hash_piece(where: tuple[str, int]) -> str:
+        state, buffer, left = xxhash.xxh3_128(), memoryview(bytearray(2**18)), piece
+        with io.FileIO(where[0]) as file:
+            file.seek(where[1])
+            while left and (count := file.readinto(buffer[:left])):
+                state.update(buffer[:count])
+                left -= count
+        return state.hexdigest()
+
+    pieces = [(path, at) for path in paths for at in range(0, os.path.getsize(path) or 1, piece)]
+    with ThreadPoolExecutor(2) as pool:
+        batches = (pieces[at : at + 256] for at in range(0, len(pieces), 256))
+        return digest([digest(list(pool.map(hash_piece, batch))) for batch in batches])
+
+
+def check_size(path: str, name: str, expected: int, what: str) -> None:
+    if (actual := os.path.getsize(path)) < expected:
+        raise InputError(
+            f"{name} is truncated: it has {actual:,} bytes, but {what} needs {expected:,}. "
+            "Copy or write it again."
+        )
+
+
+class RawFile(Source):
+    def __init__(self, path: str, name: str, offset: int, shape: tuple[int, int], dtype: DType):
+        self.path, self.offset, self.shape, self.stored = path, offset, shape, dtype
+        self.dtype = working_dtype(dtype, name)
+        expected = offset + shape[0] * shape[1] * dtype.itemsize
+        check_size(path, name, expected, f"a {shape[0]:,} × {shape[1]:,} array of {self.dtype}")
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        with io.FileIO(self.path) as file:
+            read_rectangle(file, self.offset, self.shape[1], self.stored, rows, cols, out)
+
+    def identity(self) -> str:
+        return digest(self.offset, self.shape, self.stored.str, hash_files([self.path]))

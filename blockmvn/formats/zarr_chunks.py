@@ -1,0 +1,147 @@
+"""Users' Zarr arrays: chunk files read directly where their codecs are known, else through Zarr."""
+
+import io
+import math
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numcodecs
+import numpy as np
+
+from blockmvn.errors import StorageError
+from blockmvn.formats.raw import as_matrix, hash_files, read_rectangle, working_dtype
+from blockmvn.formats.sliced import Sliced
+from blockmvn.storage.chunks import checksum
+from blockmvn.storage.folder import LocalFolder
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.source import DType, Source, digest
+
+_DECODERS = ("zstd", "gzip", "zlib", "blosc", "lz4", "bz2", "lzma", "crc32c")
+
+
+def chunk_shape(array: Any) -> tuple[int, ...]:
+    try:
+        return tuple(array.chunks)
+    except NotImplementedError:  # an irregular grid
+        return tuple(max(sizes) for sizes in array.read_chunk_sizes)
+
+
+def _layout(array: Any) -> tuple[DType, bool, list[str]] | None:
+    """The stored dtype, whether the order is Fortran's, and the codecs over the raw bytes."""
+    metadata, dtype = array.metadata.to_dict(), np.dtype(array.dtype)
+    if metadata["zarr_format"] == 2:
+        compressor = array.metadata.compressor
+        codecs, fortran = [compressor.codec_id] if compressor else [], metadata["order"] == "F"
+        if metadata["filters"] or (compressor and compressor.get_config().get("format", 1) != 1):
+            return None
+    else:
+        first, *rest = metadata["codecs"]
+        if first["name"] != "bytes" or metadata["chunk_grid"]["name"] != "regular":
+            return None
+        big = first.get("configuration", {}).get("endian") == "big"
+        dtype, fortran = dtype.newbyteorder(">" if big else "<"), False
+        codecs = [codec["name"] for codec in rest]
+    return (dtype, fortran, codecs) if all(codec in _DECODERS for codec in codecs) else None
+
+
+class ThroughZarr(Sliced):
+    def __init__(self, array: Any, name: str, path: str | None) -> None:
+        super().__init__(array, name, chunk_shape(array))
+        self.path = path
+        self.portable = path is not None
+
+    def identity(self) -> str | None:
+        if self.path and "://" not in self.path:
+            return _identity(self.path)
+        return super().identity()
+
+
+def _identity(path: str) -> str:
+    keys = sorted(LocalFolder(path).files())
+    return digest(keys, hash_files(f"{path}/{key}" for key in keys))
+
+
+class ChunkFiles(Source):
+    """Decodes in the calling thread. Zarr would pass every chunk through its one I/O thread."""
+
+    chunk: tuple[int, int]
+
+    def __init__(self, array: Any, name: str, path: str, layout: tuple[DType, bool, Sequence[str]]):
+        self.name, self.path, self.ndim = name, path, array.ndim
+        self.stored, self.fortran, self.codecs = layout
+        self.shape, self.chunk = as_matrix(array.shape, name), as_matrix(array.chunks, name)
+        self.dtype = working_dtype(self.stored, name)
+        self.fill, self.metadata = array.fill_value or 0, array.metadata
+        self.nbytes = math.prod(self.chunk) * self.stored.itemsize
+        self.decodes = bool(self.codecs)
+        self.workspace = (len(self.codecs) + 2) * self.nbytes if self.codecs else 0
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.regular(self.shape, self.chunk)
+
+    def _file(self, i: int, j: int) -> str:
+        return f"{self.path}/{self.metadata.encode_chunk_key((i, j)[: self.ndim])}"
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        if self.fill != 0 or not os.path.isdir(self.path):
+            return False
+        return not any(
+            os.path.exists(self._file(i, j)) for i, j, _, _ in self.grid.cover(rows, cols)
+        )
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        for i, j, part, place in self.grid.cover(rows, cols):
+            try:
+                file = io.FileIO(self._file(i, j))
+            except FileNotFoundError:
+                if not os.path.isdir(self.path):
+                    raise StorageError(
+                        f"{self.name} is gone from {self.path}. Restore it."
+                    ) from None
+                out[place] = self.fill
+                continue
+            target, width = out[place], self.chunk[1]
+            if self.fortran:
+                target, part, width = target.T, (part[1], part[0]), self.chunk[0]
+            with file:
+                if self.codecs:
+                    target[...] = self._decode(file).reshape(-1, width)[part]
+                elif (size := os.fstat(file.fileno()).st_size) == self.nbytes:
+                    read_rectangle(file, 0, width, self.stored, *part, target)
+                else:
+                    raise _damaged(file, f"it has {size:,} bytes, not {self.nbytes:,}")
+
+    def _decode(self, file: io.FileIO) -> Array:
+        data = np.frombuffer(file.read(), "u1")
+        try:
+            for codec in reversed(self.codecs):
+                if codec != "crc32c":
+                    data = np.frombuffer(numcodecs.get_codec({"id": codec}).decode(data), "u1")
+                elif checksum(data[:-4]).to_bytes(4, "little") == data[-4:].tobytes():
+                    data = data[:-4]
+                else:
+                    raise _damaged(file, "it fails its checksum")
+        except (StorageError, MemoryError):
+            raise
+        except Exception as error:  # each compressor has errors of its own
+            raise _damaged(file, str(error)) from error
+        if len(data) != self.nbytes:
+            raise _damaged(file, f"it holds {len(data):,} bytes, not {self.nbytes:,}")
+        return data.view(self.stored)
+
+    def identity(self) -> str:
+        return _identity(self.path)
+
+
+def _damaged(file: io.FileIO, why: str) -> StorageError:
+    return StorageError(f"chunk {file.name!s} is damaged: {why}. Restore it, or write it again.")
+
+
+def zarr_source(array: Any, name: str, path: str | None) -> Source:
+    layout = _layout(array) if path and "://" not in path else None
+    return (
+        ChunkFiles(array, name, path, layout) if path and layout else ThroughZarr(array, name, path)
+    )

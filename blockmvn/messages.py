@@ -1,0 +1,61 @@
+"""How numbers, names and notices are put to the user."""
+
+import importlib
+import logging
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from blockmvn.errors import BlockMVNError, BlockMVNWarning
+
+log = logging.getLogger("blockmvn")
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BlockMVNWarning, stacklevel=level)
+
+
+def size(nbytes: float) -> str:
+    """A size that `memory` accepts, rounded up so that the amount named is enough."""
+    for unit, scale in (("TiB", 2**40), ("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
+        if nbytes >= scale:
+            return f"{math.ceil(10 * nbytes / scale) / 10:.10g}{unit}"
+    return f"{max(0, math.ceil(nbytes))}B"
+
+
+def printable(text: str) -> str:
+    """`text` with control characters escaped, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def quote(text: object) -> str:
+    words = str(text)
+    return '"' + printable(words if len(words) <= 80 else words[:77] + "...") + '"'
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(quote(name) for name in names[:most]) + rest
+
+
+def variable(index: int, labels: Sequence[str] | None) -> str:
+    return f"variable {index}" + (f" ({quote(labels[index])})" if labels else "")
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BlockMVNError(
+            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f'Install it with `pip install ".[{extra}]"` in a clone of blockmvn, '
+            f"or `pip install {module.partition('.')[0]}`."
+        ) from None

@@ -1,0 +1,244 @@
+"""Tiles as the chunk files of a Zarr v3 array: raw little-endian bytes, then their CRC-32C."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+from google_crc32c import extend
+
+from blockmvn.errors import StorageError
+from blockmvn.storage.folder import Bytes, File, Folder, read_into
+from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
+from blockmvn.tiles.source import ZERO, DType, Receipt, Target, digest
+from blockmvn.tiles.tile import Tile, is_zero
+
+
+def checksum(data: Array | bytes, crc: int = 0) -> int:
+    return int(extend(crc, data if isinstance(data, bytes) else data.reshape(-1).view("u1")))
+
+
+class _DamagedError(Exception):
+    pass
+
+
+class StoredTiles(Target):
+    """An array in a folder.
+
+    Until it is sealed, a zero tile is an empty file in `work`, where parked sums live too. After
+    that `checksums` lists every chunk, so that a lost one is told from a zero one.
+    """
+
+    def __init__(
+        self,
+        folder: Folder,
+        grid: Grid,
+        dtype: DType,
+        *,
+        work: Folder | None = None,
+        checksums: Array | None = None,
+        padded: bool = True,
+        vector: bool = False,
+        editable: bool = False,
+    ) -> None:
+        self.folder, self.work, self.grid, self.checksums = folder, work, grid, checksums
+        self.shape, self.dtype, self.chunk = grid.shape, dtype, grid.chunk
+        self.padded = padded
+        """Ragged chunks are filled up with zeros, as Zarr wants. Scratch does without."""
+        self.vector = vector
+        self.editable = editable
+        """Chunks that another Zarr writer replaced are taken as they are now."""
+        self.owner: object = None
+        """Keeps a temporary folder alive."""
+        if folder.remote:
+            self.workspace = 3 * grid.rows.tile * grid.cols.tile * dtype.itemsize
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "owner": None}
+
+    def key(self, i: int, j: int) -> str:
+        return f"c/{i}" if self.vector else f"c/{i}/{j}"
+
+    def _stored_shape(self, i: int, j: int) -> tuple[int, int]:
+        if self.padded:
+            return self.grid.chunk
+        return length(self.grid.rows[i]), length(self.grid.cols[j])
+
+    def _absent(self, i: int, j: int) -> bool:
+        """Whether the tile is zero, and so has no file."""
+        if self.checksums is None:
+            work = self.work
+            return work is not None and work.retry(lambda: work.exists(f"{i}.{j}.zero"))
+        if self.checksums[i, j] != ZERO:
+            return False
+        return not (self.editable and self.folder.retry(lambda: self.folder.exists(self.key(i, j))))
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return all(self._absent(i, j) for i, j, _, _ in self.grid.cover(rows, cols))
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        for i, j, part, place in self.grid.cover(rows, cols):
+            if self._absent(i, j):
+                out[place] = 0
+            else:
+                self.load(i, j, part, out[place])
+
+    def load(self, i: int, j: int, part: Region | None = None, out: Array | None = None) -> int:
+        """Check a whole chunk, copy `part` of it to `out`, and return its checksum."""
+
+        def attempt() -> int:
+            with self.folder.open(self.key(i, j)) as file:
+                return _decode(file, self._stored_shape(i, j), self.dtype, part, out)
+
+        try:
+            crc = self.folder.retry(attempt)
+        except FileNotFoundError:
+            raise self._error(i, j, "is missing") from None
+        except _DamagedError:
+            raise self._error(i, j, "is damaged: it fails its checksum") from None
+        if self.checksums is not None and crc != self.checksums[i, j] and not self.editable:
+            raise self._error(i, j, "was changed after it was written: its checksum differs")
+        return crc
+
+    def _error(self, i: int, j: int, what: str) -> StorageError:
+        finished = self.work is None
+        way = (
+            "Restore it, or compute the result again with `overwrite`" if finished else "Run again"
+        )
+        return StorageError(f"chunk {self.folder}/{self.key(i, j)} {what}. {way}.")
+
+    def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
+        receipts = [
+            (i, j, self._store(i, j, None if tile is None else tile[place]))
+            for i, j, _, place in self.grid.cover(rows, cols)
+        ]
+        work = self._work()
+        work.retry(lambda: work.delete(_parked(rows, cols)))
+        return receipts
+
+    def _work(self) -> Folder:
+        if self.work is None:
+            raise TypeError("a finished array cannot be written")
+        return self.work
+
+    def _store(self, i: int, j: int, tile: Array | None) -> int:
+        if tile is None or is_zero(tile):
+            self._work().put(f"{i}.{j}.zero", b"")
+            return ZERO
+        encoder = _Encoder(tile, self._stored_shape(i, j), self.dtype)
+        self.folder.retry(lambda: self.folder.write(self.key(i, j), encoder, lasting=self.padded))
+        return encoder.crc
+
+    def holds(self, rows: slice, cols: slice) -> list[Receipt] | None:
+        try:
+            return [
+                (i, j, ZERO if self._absent(i, j) else self.load(i, j))
+                for i, j, _, _ in self.grid.cover(rows, cols)
+            ]
+        except StorageError:
+            return None
+
+    def park(self, rows: slice, cols: slice, total: Array, terms: int) -> None:
+        encoder = _Encoder(total, (len(total), total.shape[1]), total.dtype, terms.to_bytes(8))
+        work = self._work()
+        work.retry(lambda: work.write(_parked(rows, cols), encoder))
+
+    def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
+        work, (height, width) = self._work(), total.shape
+
+        def attempt() -> int:
+            with work.open(_parked(rows, cols)) as file:
+                head, part = file.read(8), (slice(0, height), slice(0, width))
+                _decode(file, (height, width), total.dtype, part, total, checksum(head))
+                return int.from_bytes(head)
+
+        with suppress(FileNotFoundError, _DamagedError):
+            return work.retry(attempt)
+        return None
+
+    def seal(self, receipts: Iterable[Receipt]) -> None:
+        self.checksums = np.full(self.grid.counts, ZERO, np.int64)
+        for i, j, crc in receipts:
+            self.checksums[i, j] = crc
+
+    def chunks(self) -> Iterator[tuple[int, int]]:
+        """The tiles that have a file."""
+        return ((i, j) for i, j in np.ndindex(self.grid.counts) if not self._absent(i, j))
+
+    def check_present(self) -> None:
+        """Refuse an array that has lost a chunk, without reading any."""
+        files = self.folder.files()
+        for i, j in self.chunks():
+            if self.key(i, j) not in files:
+                raise self._error(i, j, "is missing")
+
+    def identity(self) -> str:
+        if not self.editable:
+            return digest(self.shape, self.chunk, self.dtype.name, self.checksums)
+        now = np.full(self.grid.counts, ZERO, np.int64)
+        for i, j in self.chunks():
+            try:
+                now[i, j] = int.from_bytes(self.folder.tail(self.key(i, j), 4), "little")
+            except FileNotFoundError:
+                raise self._error(i, j, "is missing") from None
+        return digest(self.shape, self.chunk, self.dtype.name, now)
+
+
+def _parked(rows: slice, cols: slice) -> str:
+    return f"{rows.start}.{cols.start}.sum"
+
+
+class _Encoder:
+    """The bytes of a chunk file, made a strip at a time unless the tile is laid out as stored."""
+
+    def __init__(
+        self, tile: Array, shape: tuple[int, int], dtype: DType, head: bytes = b""
+    ) -> None:
+        self.tile, self.shape, self.dtype, self.head = tile, shape, dtype, head
+        self.crc = 0
+
+    def _bands(self) -> Iterator[Array]:
+        tile = self.tile
+        if tile.shape == self.shape and tile.dtype == self.dtype and tile.flags.c_contiguous:
+            yield tile
+            return
+        for band in strips(*self.shape):
+            padded, rows = np.zeros((length(band), self.shape[1]), self.dtype), tile[band]
+            padded[: len(rows), : tile.shape[1]] = rows
+            yield padded
+
+    def __iter__(self) -> Iterator[Bytes]:
+        self.crc = checksum(self.head)
+        yield self.head
+        for band in self._bands():
+            self.crc = checksum(band, self.crc)
+            yield band.reshape(-1).view("u1").data
+        yield self.crc.to_bytes(4, "little")
+
+
+def _decode(
+    file: File,
+    shape: tuple[int, int],
+    dtype: DType,
+    part: Region | None,
+    out: Array | None,
+    crc: int = 0,
+) -> int:
+    direct = out is not None and (out.shape, out.dtype) == (shape, dtype) and out.flags.c_contiguous
+    buffer = None
+    # Strips stay in the processor's cache between the read and the checksum.
+    for band in strips(*shape):
+        if out is not None and direct:
+            rows = out[band]
+        else:
+            buffer = np.empty((length(band), shape[1]), dtype) if buffer is None else buffer
+            rows = buffer[: length(band)]
+        if not read_into(file, rows):
+            raise _DamagedError
+        crc = checksum(rows, crc)
+        if out is not None and part is not None and not direct:
+            both = slice(max(band.start, part[0].start), min(band.stop, part[0].stop))
+            if length(both) > 0:
+                out[shift(both, -part[0].start)] = rows[shift(both, -band.start), part[1]]
+    if file.read(5) != crc.to_bytes(4, "little"):
+        raise _DamagedError
+    return crc

@@ -1,0 +1,219 @@
+"""A folder of files that appear whole or not at all."""
+
+import ctypes
+import errno
+import io
+import os
+import shutil
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from blockmvn.errors import BlockMVNError
+
+T = TypeVar("T")
+Bytes = bytes | memoryview
+File = io.FileIO | io.BytesIO
+
+RETRY_WAITS = (0.05, 0.25, 1.0, 3.0)
+_TRANSIENT = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ECONNRESET}
+
+_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+
+
+class Folder(ABC):
+    """Paths are absolute, so a folder means the same in every process."""
+
+    remote = False
+
+    def __init__(self, path: str) -> None:
+        self.path = path.rstrip("/") or "/"
+
+    def __str__(self) -> str:
+        return self.path
+
+    def __truediv__(self: "F", name: str) -> "F":
+        return self.at(f"{self.path}/{name}")
+
+    def at(self: "F", path: str) -> "F":
+        """Another folder on the same storage."""
+        return type(self)(path)
+
+    @abstractmethod
+    def open(self, key: str) -> File:
+        """Raises FileNotFoundError if there is no such file."""
+
+    @abstractmethod
+    def write(self, key: str, parts: Iterable[Bytes], *, lasting: bool = False) -> None:
+        """Write a file. `lasting` hints that it will be synced later."""
+
+    @abstractmethod
+    def exists(self, key: str) -> bool: ...
+
+    @abstractmethod
+    def delete(self, key: str) -> None: ...
+
+    @abstractmethod
+    def files(self) -> dict[str, int]:
+        """The size of every file below the folder, by key."""
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """What is directly in the folder."""
+
+    @abstractmethod
+    def tail(self, key: str, count: int) -> bytes: ...
+
+    @abstractmethod
+    def make(self) -> None: ...
+
+    @abstractmethod
+    def remove(self) -> None: ...
+
+    @abstractmethod
+    def move(self, to: "Folder") -> None:
+        """Become `to`, which does not exist, so that its `zarr.json` files appear last."""
+
+    def sync(self) -> None:  # noqa: B027
+        """Return once everything below the folder would survive a power cut."""
+
+    def free(self) -> tuple[int, int] | None:
+        """The device and its free bytes, where there is a limit."""
+        return None
+
+    def transient(self, error: Exception) -> bool:
+        return isinstance(error, OSError) and error.errno in _TRANSIENT
+
+    def retry(self, action: Callable[[], T]) -> T:
+        for wait in RETRY_WAITS:
+            try:
+                return action()
+            except Exception as error:
+                if isinstance(error, BlockMVNError) or not self.transient(error):
+                    raise
+            time.sleep(wait)
+        return action()
+
+    def read(self, key: str) -> bytes:
+        def attempt() -> bytes:
+            with self.open(key) as file:
+                return file.read()
+
+        return self.retry(attempt)
+
+    def put(self, key: str, data: bytes) -> None:
+        self.retry(lambda: self.write(key, [data]))
+
+
+F = TypeVar("F", bound=Folder)
+
+
+class LocalFolder(Folder):
+    def open(self, key: str) -> File:
+        return io.FileIO(f"{self.path}/{key}")
+
+    def write(self, key: str, parts: Iterable[Bytes], *, lasting: bool = False) -> None:
+        # The folder itself is never created here: a task that outlives its run must fail.
+        temporary, final = f"{self.path}/.{uuid.uuid4().hex}.tmp", f"{self.path}/{key}"
+        try:
+            with open(temporary, "wb") as file:
+                file.writelines(parts)
+                if lasting:
+                    file.flush()
+                    start_writeback(file.fileno())
+            try:
+                os.replace(temporary, final)
+            except FileNotFoundError:
+                parent = self.path
+                for name in key.split("/")[:-1]:
+                    parent = f"{parent}/{name}"
+                    with suppress(FileExistsError):
+                        os.mkdir(parent)
+                os.replace(temporary, final)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(temporary)
+            raise
+
+    def exists(self, key: str) -> bool:
+        return os.path.exists(f"{self.path}/{key}")
+
+    def delete(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(f"{self.path}/{key}")
+
+    def _walk(self) -> Iterator[str]:
+        for root, _, names in os.walk(self.path, followlinks=True):
+            yield from (f"{root}/{name}" for name in names)
+
+    def files(self) -> dict[str, int]:
+        sizes = {}
+        for path in self._walk():
+            with suppress(FileNotFoundError):
+                sizes[path[len(self.path) + 1 :]] = os.path.getsize(path)
+        return sizes
+
+    def names(self) -> list[str]:
+        return os.listdir(self.path) if os.path.isdir(self.path) else []
+
+    def tail(self, key: str, count: int) -> bytes:
+        with self.open(key) as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - count))
+            return file.read(count)
+
+    def make(self) -> None:
+        os.makedirs(self.path, exist_ok=True)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
+
+    def move(self, to: Folder) -> None:
+        os.rename(self.path, to.path)
+        sync_path(os.path.dirname(to.path))
+
+    def sync(self) -> None:
+        for root, _, names in os.walk(self.path, topdown=False):
+            for name in names:
+                if name.endswith(".tmp"):  # left by a writer that was killed
+                    with suppress(FileNotFoundError):
+                        os.unlink(f"{root}/{name}")
+                else:
+                    sync_path(f"{root}/{name}")
+            sync_path(root)
+
+    def free(self) -> tuple[int, int]:
+        path = self.path
+        while not os.path.exists(path):
+            path = os.path.dirname(path)
+        return os.stat(path).st_dev, shutil.disk_usage(path).free
+
+
+def start_writeback(descriptor: int) -> None:
+    """Let the disk work while the processor does, so that the final sync has little to wait for."""
+    if _sync_file_range is not None:
+        _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), 2)
+
+
+def sync_path(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems sync no folders
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def read_into(file: Any, array: Any) -> bool:
+    """Fill a contiguous array from the file's position. False if the file ends first."""
+    view = array.reshape(-1).view("u1").data
+    while len(view):
+        count = file.readinto(view)
+        if not count:
+            return False
+        view = view[count:]
+    return True

@@ -1,0 +1,92 @@
+"""Targets in this process's memory, for work that fits the budget."""
+
+import mmap
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.source import DType, Receipt, Target
+from blockmvn.tiles.tile import Tile, fill, is_zero
+
+
+def allocate(entries: int, dtype: DType) -> Array:
+    """Zeros whose pages go back to the system when dropped, which malloc does not promise."""
+    if entries * dtype.itemsize < 2**20:
+        return np.zeros(entries, dtype)
+    pages = mmap.mmap(-1, entries * dtype.itemsize, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, dtype)
+
+
+class _InMemory(Target):
+    portable = False
+
+    def __init__(self, grid: Grid, dtype: DType) -> None:
+        self.grid, self.shape, self.dtype = grid, grid.shape, dtype
+        self._terms: dict[tuple[int, int], int] = {}
+
+    def park(self, rows: slice, cols: slice, total: Array, terms: int) -> None:
+        # The sum waits where its tile will be, and so costs no memory of its own.
+        self.write(rows, cols, total)
+        self._terms[rows.start, cols.start] = terms
+
+    def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
+        terms = self._terms.pop((rows.start, cols.start), None)
+        if terms is not None:
+            self.read(rows, cols, total)
+        return terms
+
+    def seal(self, receipts: Iterable[Receipt]) -> None:
+        self._terms.clear()
+
+
+class ArrayTiles(_InMemory):
+    """One NumPy array, to hand to the user."""
+
+    def __init__(self, grid: Grid, dtype: DType) -> None:
+        super().__init__(grid, dtype)
+        self.array = np.zeros(grid.shape, dtype)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = self.array[rows, cols]
+
+    def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
+        fill(self.array[rows, cols], tile)
+        return []
+
+
+class MemoryTiles(_InMemory):
+    """Separate tiles, which BLAS reads where they lie. Zero tiles take no room."""
+
+    def __init__(self, grid: Grid, dtype: DType) -> None:
+        super().__init__(grid, dtype)
+        self.chunk = grid.chunk
+        self.tiles: dict[tuple[int, int], Tile] = {}
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        for i, j, part, place in self.grid.cover(rows, cols):
+            fill(out[place], self.tiles.get((i, j)), *part)
+
+    def tile(self, rows: slice, cols: slice, buffer: Array) -> Tile:
+        i, j, _, _ = next(self.grid.cover(rows, cols))
+        if (self.grid.rows[i], self.grid.cols[j]) == (rows, cols) and buffer.dtype == self.dtype:
+            return self.tiles.get((i, j))
+        return super().tile(rows, cols, buffer)
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return all(self.tiles.get((i, j)) is None for i, j, _, _ in self.grid.cover(rows, cols))
+
+    def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
+        for i, j, _, place in self.grid.cover(rows, cols):
+            self.tiles[i, j] = None if tile is None else self._keep(tile[place])
+        return []
+
+    def _keep(self, part: Array) -> Tile:
+        if is_zero(part):
+            return None
+        kept = allocate(part.size, self.dtype).reshape(part.shape)
+        kept[...] = part
+        return kept

@@ -1,0 +1,171 @@
+"""The metadata that turns a folder of chunks into a finished Zarr group. See docs/format.md."""
+
+import base64
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenUTF8
+
+from blockmvn.errors import InputError, StorageError
+from blockmvn.storage.chunks import StoredTiles, checksum
+from blockmvn.storage.folder import Folder
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.source import digest
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """What an operation made, wherever it is kept."""
+
+    kind: str
+    arrays: Mapping[str, Labelled]
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """Small findings, such as the seed and the log determinant."""
+    job: Mapping[str, Any] = field(default_factory=dict)
+    """The operation, its options and the identity of its inputs."""
+
+
+def _array_metadata(
+    shape: list[int], chunk: list[int], dtype: str, dims: list[str]
+) -> dict[str, Any]:
+    text = dtype == "string"
+    layout = {"name": "bytes", "configuration": {"endian": "little"}}
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": dtype,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": "" if text else [0.0, 0.0] if "complex" in dtype else 0,
+        "codecs": [
+            {"name": "vlen-utf8", "configuration": {}} if text else layout,
+            {"name": "crc32c"},
+        ],
+        "dimension_names": dims,
+        "attributes": {},
+    }
+
+
+def write_result(folder: Folder, result: Result) -> None:
+    """Sync the chunks, and only then write the metadata that makes them readable."""
+    nodes: dict[str, Any] = {}
+    arrays, labels = {}, {}
+    for name, array in result.arrays.items():
+        tiles = array.source
+        if not isinstance(tiles, StoredTiles) or tiles.checksums is None:
+            raise TypeError(f"{name} is not stored and sealed")
+        dims = list(array.dimensions[: array.ndim])
+        shape, chunk = list(array.shape), list(tiles.grid.chunk[: array.ndim])
+        nodes[name] = _array_metadata(shape, chunk, tiles.dtype.name, dims)
+        arrays[name] = {
+            "shape": shape,
+            "chunk": chunk,
+            "dtype": tiles.dtype.name,
+            "dimensions": dims,
+            "precision": array.stated_precision,
+            "checksums": base64.b64encode(
+                zlib.compress(tiles.checksums.astype("<i8").data)
+            ).decode(),
+        }
+        for dim, names in zip(dims, (array.rows, array.cols), strict=False):
+            if names and dim not in labels:
+                data = bytes(VLenUTF8().encode(np.array(names, dtype=object)))
+                labels[dim] = checksum(data)
+                folder.put(f"{dim}/c/0", data + labels[dim].to_bytes(4, "little"))
+                nodes[dim] = _array_metadata([len(names)], [len(names)], "string", [dim])
+    record = {
+        "format": FORMAT,
+        "kind": result.kind,
+        **result.facts,
+        "job": result.job,
+        "arrays": arrays,
+        "labels": labels,
+    }
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {"blockmvn": {**record, "checksum": digest(record)}},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": nodes},
+    }
+    folder.sync()
+    for name, node in nodes.items():
+        folder.put(f"{name}/zarr.json", json.dumps(node, indent=1).encode())
+    folder.put("zarr.json", json.dumps(group, indent=1, allow_nan=False).encode())
+    folder.sync()
+
+
+def read_record(folder: Folder) -> dict[str, Any] | None:
+    """The attributes of a finished result, or None if the folder holds none."""
+    try:
+        record = json.loads(folder.read("zarr.json"))["attributes"]["blockmvn"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def read_result(folder: Folder, name: str | None = None) -> Result | None:
+    """The finished result in `folder`, which messages call `name`."""
+    record = read_record(folder)
+    if record is None:
+        return None
+    name = name or folder.path
+    if isinstance(record.get("format"), int) and record["format"] > FORMAT:
+        raise InputError(
+            f"{name} is in format {record['format']}, from a newer blockmvn; this one reads "
+            f"formats up to {FORMAT}. Upgrade blockmvn to open it."
+        )
+    if record.pop("checksum", None) != digest(record):
+        raise StorageError(
+            f"the metadata in {folder}/zarr.json is damaged: it fails its checksum. "
+            "Restore it, or compute the result again with `overwrite`."
+        )
+    labels = {dim: _read_labels(folder, dim, crc) for dim, crc in record.pop("labels").items()}
+    kind, job, described = record.pop("kind"), record.pop("job"), record.pop("arrays")
+    notes = {"format": f"blockmvn result (Zarr v3), format {record.pop('format')}", "kind": kind}
+    arrays = {}
+    for key, array in described.items():
+        dims, ndim = [*array["dimensions"], ""], len(array["shape"])
+        shape, chunk = [*array["shape"], 1], [*array["chunk"], 1]
+        grid = Grid.regular((shape[0], shape[1]), (chunk[0], chunk[1]))
+        checksums = np.frombuffer(zlib.decompress(base64.b64decode(array["checksums"])), "<i8")
+        tiles = StoredTiles(
+            folder / key,
+            grid,
+            np.dtype(array["dtype"]),
+            checksums=checksums.reshape(grid.counts),
+            vector=ndim == 1,
+            editable=kind == "matrix",
+        )
+        arrays[key] = Labelled(
+            tiles,
+            name,
+            labels.get(dims[0]),
+            labels.get(dims[1]),
+            ndim,
+            (dims[0], dims[1]),
+            array["precision"],
+            folder.path,
+            {**notes, **record},
+        )
+    return Result(kind, arrays, record, job)
+
+
+def _read_labels(folder: Folder, dim: str, crc: int) -> Labels:
+    try:
+        data = folder.read(f"{dim}/c/0")
+    except FileNotFoundError:
+        data = b""
+    if data[-4:] != crc.to_bytes(4, "little") or checksum(data[:-4]) != crc:
+        raise StorageError(
+            f"chunk {folder}/{dim}/c/0, which holds the labels, is missing or damaged. "
+            "Restore it, or compute the result again with `overwrite`."
+        )
+    return tuple(VLenUTF8().decode(data[:-4]))

@@ -1,0 +1,1 @@
+"""The vocabulary of every other layer: grids, sources, targets, steps and kernels."""

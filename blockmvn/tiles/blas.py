@@ -1,0 +1,164 @@
+"""BLAS and LAPACK on row-major tiles: in place, without the GIL, for any of the four dtypes.
+
+`scipy.linalg.blas` holds the GIL, so the routines are called through the function pointers that
+SciPy exports for Cython. To Fortran a row-major tile is its own transpose, hence the swapped
+operands and triangles below.
+"""
+
+import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+from threadpoolctl import ThreadpoolController
+
+from blockmvn.tiles.grid import Array, strips
+
+_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_TRSM_BASE = 64
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str) -> tuple[Any, Any]:
+    """The function, and the integer type that its signature names."""
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+    signature = _capsule_name(capsule)
+    wide = b"int64" in signature or b"long" in signature
+    function = ctypes.CFUNCTYPE(None)(_capsule_pointer(capsule, signature))
+    return function, ctypes.c_int64 if wide else ctypes.c_int
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> int:
+    """Call a routine with every argument by reference, and return its last integer argument."""
+    function, integer = _routine(_PREFIX[dtype.char] + name)
+    real = ctypes.c_float if dtype.char in "fF" else ctypes.c_double
+    passed: list[Any] = []
+    last = integer(0)
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if argument.dtype != dtype:
+                raise TypeError(f"{name} got {argument.dtype} beside {dtype}")
+            passed.append(ctypes.c_void_p(argument.ctypes.data))
+        elif isinstance(argument, float):
+            passed.append((real * 2)(argument, 0.0))
+        elif isinstance(argument, bytes):
+            passed.append(argument)
+        else:
+            last = integer(argument)
+            passed.append(ctypes.byref(last))
+    function(*passed)
+    return int(last.value)
+
+
+def _layout(a: Array) -> tuple[bytes, int]:
+    """The flag and leading dimension under which Fortran sees the transpose of `a`."""
+    (height, width), (down, across) = a.shape, a.strides
+    if width == 1 or across == a.itemsize:
+        return b"N", down // a.itemsize if height > 1 else width
+    if height == 1 or down == a.itemsize:
+        return b"T", across // a.itemsize
+    raise TypeError("a BLAS operand must have contiguous rows or columns")
+
+
+def _stride(c: Array) -> int:
+    flag, stride = _layout(c)
+    if flag != b"N":
+        raise TypeError("a BLAS result must have contiguous rows")
+    return stride
+
+
+def gemm(c: Array, a: Array, b: Array, alpha: float = 1.0, beta: float = 1.0) -> None:
+    """c = beta c + alpha a b."""
+    (m, k), n = a.shape, b.shape[1]
+    if c.shape != (m, n) or b.shape[0] != k:
+        raise TypeError(f"gemm of {a.shape} and {b.shape} into {c.shape}")
+    if not (m and n and k):
+        return
+    (flag_a, lda), (flag_b, ldb) = _layout(a), _layout(b)
+    if m == 1 and flag_a == b"N":
+        # gemm would first copy b into its packed form, which takes longer than the product.
+        rows, cols = (n, k) if flag_b == b"N" else (k, n)
+        _stride(c)
+        _call("gemv", c.dtype, flag_b, rows, cols, alpha, b, ldb, a, 1, beta, c, 1)
+    else:
+        _call("gemm", c.dtype, flag_b, flag_a, n, m, k, alpha, b, ldb, a, lda, beta, c, _stride(c))
+
+
+def syrk(c: Array, a: Array, alpha: float) -> None:
+    """The lower triangle of c += alpha a aᵀ."""
+    flag, lda = _layout(a)
+    flag = b"T" if flag == b"N" else b"N"
+    _call("syrk", c.dtype, b"U", flag, *a.shape, alpha, a, lda, 1.0, c, _stride(c))
+
+
+def trsm(x: Array, t: Array, *, lower: bool) -> None:
+    """x = x t⁻¹ for a triangular t. Halving t moves most of the work to the faster gemm."""
+    m, n = x.shape
+    if n > _TRSM_BASE and m > 1:
+        half = -(-n // 32) * 16
+        first, second = slice(0, half), slice(half, n)
+        if lower:
+            first, second = second, first
+        trsm(x[:, first], t[first, first], lower=lower)
+        gemm(x[:, second], x[:, first], t[first, second], -1.0)
+        trsm(x[:, second], t[second, second], lower=lower)
+    elif m and n:
+        flag, ldt = _layout(t)
+        half_used = b"U" if lower == (flag == b"N") else b"L"
+        if m == 1:
+            _stride(x)
+            _call("trsv", x.dtype, half_used, flag, b"N", n, t, ldt, x, 1)
+        else:
+            _call("trsm", x.dtype, b"L", half_used, flag, b"N", n, m, 1.0, t, ldt, x, _stride(x))
+
+
+def potrf(a: Array) -> int:
+    """Replace `a` by its lower Cholesky factor, and return how many pivots were positive.
+
+    The first pivot that was not stays on the diagonal, with no square root taken.
+    """
+    n = len(a)
+    failed = _call("potrf", a.dtype, b"U", n, a, _stride(a), 0)
+    for band in strips(n, n):
+        a[band, band.stop :] = 0
+        a[band, band] = np.tril(a[band, band])
+    return failed - 1 if failed else n
+
+
+class _SingleThread:
+    """Holds every loaded BLAS at one thread for as long as any caller needs that."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+single_thread = _SingleThread()

@@ -1,0 +1,126 @@
+"""How a matrix is cut into tiles."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+STRIP = 2**16
+"""Entries in the largest temporary array that code working on a tile may make."""
+
+
+def length(span: slice) -> int:
+    return int(span.stop - span.start)
+
+
+def shift(span: slice, by: int) -> slice:
+    return slice(span.start + by, span.stop + by)
+
+
+def strips(height: int, width: int, entries: int = STRIP) -> Iterator[slice]:
+    """Bands of rows that hold about `entries` entries each."""
+    step = max(1, entries // max(1, width))
+    for start in range(0, height, step):
+        yield slice(start, min(start + step, height))
+
+
+def table_height(d: int, tile: int) -> int:
+    """Rows in a tile of observations. Narrow tiles are taller, to be worth a file."""
+    return max(tile, STRIP // max(d, 1) if tile >= d else STRIP // 8 // tile)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension, cut at `edges`. A `backward` axis numbers its tiles from the end."""
+
+    edges: tuple[int, ...]
+    backward: bool = False
+
+    @classmethod
+    def regular(cls, size: int, tile: int) -> "Axis":
+        return cls((*range(0, size, max(1, tile)), size))
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def __getitem__(self, index: int) -> slice:
+        at = len(self) - 1 - index if self.backward else index
+        return slice(self.edges[at], self.edges[at + 1])
+
+    def __iter__(self) -> Iterator[slice]:
+        return (self[index] for index in range(len(self)))
+
+    @property
+    def size(self) -> int:
+        return self.edges[-1]
+
+    @cached_property
+    def tile(self) -> int:
+        """The length of the longest tile."""
+        return max((stop - start for start, stop in pairwise(self.edges)), default=1)
+
+    def reversed(self) -> "Axis":
+        return Axis(self.edges, not self.backward)
+
+    def merged(self, other: "Axis") -> "Axis":
+        return Axis(tuple(sorted({*self.edges, *other.edges})))
+
+    def cover(self, span: slice) -> Iterator[tuple[int, slice, slice]]:
+        """Each tile that meets `span`, with their overlap within the tile and within `span`."""
+        for at in range(
+            bisect_right(self.edges, span.start) - 1, bisect_left(self.edges, span.stop)
+        ):
+            edge = self.edges[at]
+            both = slice(max(edge, span.start), min(self.edges[at + 1], span.stop))
+            yield at, shift(both, -edge), shift(both, -span.start)
+
+
+Region = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Grid:
+    rows: Axis
+    cols: Axis
+
+    @classmethod
+    def regular(cls, shape: tuple[int, int], chunk: tuple[int, int]) -> "Grid":
+        return cls(Axis.regular(shape[0], chunk[0]), Axis.regular(shape[1], chunk[1]))
+
+    @classmethod
+    def square(cls, d: int, tile: int) -> "Grid":
+        return cls.regular((d, d), (tile, tile))
+
+    @classmethod
+    def table(cls, n: int, d: int, tile: int) -> "Grid":
+        """The grid of n observations of d variables."""
+        return cls.regular((n, d), (table_height(d, tile), tile))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.size, self.cols.size
+
+    @property
+    def chunk(self) -> tuple[int, int]:
+        return self.rows.tile, self.cols.tile
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return len(self.rows), len(self.cols)
+
+    @property
+    def T(self) -> "Grid":
+        return Grid(self.cols, self.rows)
+
+    def cover(self, rows: slice, cols: slice) -> Iterator[tuple[int, int, Region, Region]]:
+        """Each tile (i, j) that meets a region, with the overlap in the tile and in the region."""
+        columns = list(self.cols.cover(cols))
+        for i, tile_rows, region_rows in self.rows.cover(rows):
+            for j, tile_cols, region_cols in columns:
+                yield i, j, (tile_rows, tile_cols), (region_rows, region_cols)

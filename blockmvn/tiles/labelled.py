@@ -1,0 +1,66 @@
+"""A source together with what its file or object said about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blockmvn.tiles.source import DType, Source, digest
+
+Labels = tuple[str, ...]
+
+SQUARE = ("variable", "variable_2")
+TABLE = ("sample", "variable")
+
+
+def rounding_of(dtype: DType) -> float:
+    """The relative rounding of a dtype's values. Whole numbers are exact."""
+    return float(np.finfo(dtype).eps) / 2 if dtype.kind in "fc" else 0.0
+
+
+@dataclass(frozen=True)
+class Labelled:
+    source: Source
+    name: str = "the matrix"
+    """What messages call it."""
+    rows: Labels | None = None
+    cols: Labels | None = None
+    ndim: int = 2
+    """A vector is held as a single column."""
+    dims: tuple[str, str] | None = None
+    stated_precision: float | None = None
+    path: str | None = None
+    """The absolute path or URL that it is read from."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """How the file was understood, for `info`."""
+    warning: str | None = None
+    """What to tell the user before computing with it."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape[: self.ndim]
+
+    @property
+    def precision(self) -> float:
+        stated = self.stated_precision
+        return rounding_of(self.source.dtype) if stated is None else stated
+
+    @property
+    def dimensions(self) -> tuple[str, str]:
+        height, width = self.source.shape
+        if self.dims:
+            return self.dims
+        square = height == width and (self.rows is None or self.rows == self.cols)
+        return SQUARE if square or self.ndim == 1 else TABLE
+
+    @property
+    def labels(self) -> Labels | None:
+        """The names of the variables."""
+        if self.dimensions == SQUARE:
+            return self.rows or self.cols
+        return self.rows if self.dimensions[0] == "variable" or self.ndim == 1 else self.cols
+
+    def identity(self) -> str | None:
+        entries = self.source.identity()
+        return entries and digest(entries, self.rows, self.cols, self.ndim, self.precision)

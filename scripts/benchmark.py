@@ -1,0 +1,41 @@
+#!/usr/bin/env python3
+"""Measure blockmvn and its peers, each in its own process, from disk to disk.
+
+Run it on an idle machine. Without names it runs every suite but `huge`.
+"""
+
+import argparse
+import importlib
+import shutil
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import Bench
+
+SUITES = {
+    "main": "dense",
+    "scipy": "dense",
+    "huge": "dense",
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="suite", help=", ".join(SUITES))
+    parser.add_argument("--folder", help="where to work; needs 15 GB, or 50 GB for `huge`")
+    parser.add_argument("--data", type=Path, help="the folder of reference data sets")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite {', '.join(unknown)}")
+    for name in arguments.suites or [name for name in SUITES if name != "huge"]:
+        folder = Path(tempfile.mkdtemp(prefix="blockmvn-benchmark-", dir=arguments.folder))
+        print(f"\n## {name}\n\n| job | seconds | peak MiB | notes |\n| --- | --- | --- | --- |")
+        try:
+            suite = getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)
+            suite(Bench(folder, arguments.data))
+        finally:
+            shutil.rmtree(folder)
+
+
+if __name__ == "__main__":
+    main()

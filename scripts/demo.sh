@@ -1,0 +1,5 @@
+#!/usr/bin/env bash
+# Install, then draw 1,000 samples of 5,000 variables into output/.
+set -euo pipefail
+source "$(dirname "$0")/install.sh" xarray
+blockmvn run configs/demo.toml "$@"

@@ -1,0 +1,75 @@
+import re
+import shutil
+from collections import namedtuple
+
+import numpy as np
+import pytest
+import zarr
+from support import added_mebibytes, countdown, needs_proc, peak_mebibytes, random_covariance
+
+import blockmvn as bm
+from blockmvn.engine.options import parse_memory
+
+
+def test_bits_do_not_depend_on_workers_memory_or_where_tiles_are_kept():
+    sigma = random_covariance(610)
+    expected = bm.simulate(sigma, 2100, seed=1, tile=64, workers=1)
+    for number, (workers, memory) in enumerate(
+        [(2, "6MiB"), (7, "1GiB"), (3, "9MiB"), (40, "1GiB")]
+    ):
+        options = {"seed": 1, "tile": 64, "workers": workers, "memory": memory}
+        assert np.array_equal(bm.simulate(sigma, 2100, f"{number}.zarr", **options), expected)
+
+
+@needs_proc
+def test_a_command_stays_under_its_memory_with_a_matrix_three_times_larger():
+    assert peak_mebibytes("generate toeplitz 8000 -o sigma.zarr --memory 160MiB") < 160
+    assert peak_mebibytes("simulate sigma.zarr -n 3000 -o x.zarr --memory 160MiB") < 160
+
+
+@needs_proc
+@pytest.mark.parametrize("kind", ["npy", "memmap", "strips", "shards"])
+def test_a_call_adds_less_than_its_memory(kind):
+    sigma = countdown(4000)
+    if kind in ("npy", "memmap"):
+        np.save("sigma.npy", sigma)
+    elif kind == "strips":
+        zarr.create_array("sigma.zarr", data=sigma, chunks=(30, 4000))
+    else:
+        zarr.create_array("sigma.zarr", data=sigma, chunks=(250, 250), shards=(2000, 2000))
+    source = {"npy": "'sigma.npy'", "memmap": "np.load('sigma.npy', 'r')"}.get(kind, "'sigma.zarr'")
+    assert added_mebibytes(f"bm.simulate({source}, 2000, 'x.zarr', memory='40MiB')") < 40
+
+
+@pytest.mark.parametrize("options", [{"tile": 300, "out": "x.zarr"}, {"out": "x.zarr"}, {}])
+def test_a_refusal_names_the_memory_that_would_do(options):
+    sigma = bm.toeplitz(np.arange(600, 0, -1))
+    with pytest.raises(bm.BlockMVNError, match="does not fit") as caught:
+        bm.simulate(sigma, 2000, memory="100KiB", **options)
+    enough = re.search(r"`memory` to ([\d.]+\w+)", str(caught.value))[1]
+    assert bm.simulate(sigma, 2000, memory=enough, **options).shape == (2000, 600)
+
+
+def test_a_result_too_large_for_memory_asks_for_out():
+    with pytest.raises(ValueError, match="`out`"):
+        bm.simulate(np.eye(10), 10**7, memory="64MiB")
+
+
+def test_a_run_that_cannot_fit_the_disk_is_refused_before_it_starts(monkeypatch, tmp_path):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(2**30))
+    with pytest.raises(bm.BlockMVNError, match=r"needs 1.[89]GiB of disk"):
+        bm.simulate(bm.toeplitz(np.arange(20_000, 0, -1)), 2000, "x.zarr")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_sizes_are_read_in_both_kinds_of_unit():
+    assert [parse_memory(x) for x in ("512MiB", "2GB", "1.5 kib", 7, 2e9)] == [
+        2**29,
+        2e9,
+        1536,
+        7,
+        2e9,
+    ]
+    for wrong in ("lots", "-1GB", 0, True, float("nan")):
+        with pytest.raises(bm.BlockMVNError):
+            parse_memory(wrong)
