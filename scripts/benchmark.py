@@ -15,6 +15,7 @@ from benchmarks.harness import Bench
 SUITES = {
     "main": "dense",
     "scipy": "dense",
+    "solves": "solves",
     "huge": "dense",
 }
 

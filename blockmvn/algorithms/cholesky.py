@@ -1,18 +1,19 @@
 """Σ = L Lᵀ, tile by tile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn import messages
+from blockmvn.algorithms.solving import divide
 from blockmvn.algorithms.survey import Covariance, diagonal
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles import blas
-from blockmvn.tiles.grid import Array
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labels
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, Terms
-from blockmvn.tiles.tile import is_zero
+from blockmvn.tiles.tile import Tile
+from blockmvn.tiles.views import conjugate
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,13 @@ class Factorization:
     """A finished factor."""
 
     lower: Source
+    """d × rank and lower triangular, with its rows in the order of elimination."""
     tile: int
     variances: Array
     logdet: float
     labels: Labels | None
+    order: Array | None = None
+    """The variable in each row of `lower`, unless that is the user's order."""
 
     @property
     def d(self) -> int:
@@ -33,37 +37,34 @@ class Factorization:
     def rank(self) -> int:
         return self.lower.shape[1]
 
+    @property
+    def rows(self) -> Array | None:
+        """The row of `lower` of each variable."""
+        return None if self.order is None else np.argsort(self.order)
+
+    def admitted(self, run: Runner) -> "Factorization":
+        grid = Grid.regular(self.lower.shape, (self.tile, self.tile))
+        return replace(self, lower=run.admit(self.lower, grid))
+
 
 def pivot_floor(d: int, dtype: DType) -> float:
     """The share of a variance below which what remains of it is the arithmetic's own rounding."""
     return 4 * (d + 4) * float(np.finfo(dtype).eps)
 
 
-def divide(tile: Array, place: Place, *, lower: bool = False) -> Array | None:
-    """tile × pivot⁻¹, by substitution."""
-    if is_zero(tile):
-        return None
-    if not isinstance(place.pivot, np.ndarray):
-        raise TypeError("the diagonal tile of a factor must be dense")
-    blas.trsm(tile, place.pivot, lower=lower)
-    return tile
-
-
 @dataclass(frozen=True)
 class _Finish:
-    variances: Array
+    sigma: Covariance
     floor: float
-    name: str
-    labels: Labels | None
 
-    def __call__(self, tile: Array, place: Place) -> Array | None:
+    def __call__(self, tile: Array, place: Place) -> Tile:
         if place.rows != place.cols:
             return divide(tile, place)
         good = blas.potrf(tile)
         remaining = tile.diagonal().real.astype(np.float64)
         remaining[:good] **= 2
         # potrf passes NaN, and pivots that are positive only by rounding.
-        bad = ~(remaining > self.floor * np.abs(self.variances[place.rows]))
+        bad = ~(remaining > self.floor * np.abs(self.sigma.variances[place.rows]))
         bad[good:] = True
         if bad.any():
             at = int(bad.argmax())
@@ -73,30 +74,44 @@ class _Finish:
     def _error(self, index: int, remaining: float) -> NotPositiveDefiniteError:
         given = f"given the {index:,} variable{'s' * (index > 1)} before it, " if index else ""
         return NotPositiveDefiniteError(
-            f"{self.name} is not positive definite: {given}{messages.variable(index, self.labels)} "
+            f"{self.sigma.name} is not positive definite: {given}{self.sigma.called(index)} "
             f"has variance {remaining:.3g}. Check that variable's row and column.",
-            index,
+            self.sigma.position(index),
         )
 
 
 def cholesky_step(sigma: Covariance, factor: Target) -> Step:
     """L[i,j] = (Σ[i,j] − Σₖ L[i,k] L[j,k]ᵀ) L[j,j]⁻ᵀ, for k < j."""
-    floor = pivot_floor(sigma.axis.size, factor.dtype)
     return Step(
         "factor",
         sigma.grid,
         factor.dtype,
         out=factor,
         start=sigma.source,
-        product=Product(factor, factor, sigma.axis, terms=Terms.BEFORE_J),
-        finish=_Finish(sigma.variances, floor, sigma.name, sigma.labels),
+        product=Product(factor, conjugate(factor), sigma.axis, terms=Terms.BEFORE_J),
+        finish=_Finish(sigma, pivot_floor(sigma.axis.size, factor.dtype)),
         lower=True,
         first=sigma.first,
     )
 
 
+def _finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
+    logdet = 2 * float(np.log(diagonal(run, factor, sigma.axis).real.astype(np.float64)).sum())
+    return Factorization(factor, run.tile, sigma.variances, logdet, sigma.own_labels)
+
+
 def cholesky(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     run.run(cholesky_step(sigma, factor))
-    pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
-    logdet = 2 * float(np.log(pivots).sum())
-    return Factorization(factor, run.tile, sigma.variances, logdet, sigma.labels)
+    return _finished(run, sigma, factor)
+
+
+def extend(run: Runner, sigma: Covariance, old: Factorization, factor: Target) -> Factorization:
+    """A row of L depends only on the rows above it, so the old factor's whole tile rows stay."""
+    step, count = cholesky_step(sigma, factor), len(sigma.axis)
+    kept = min(old.d // sigma.axis.tile, count - 1)
+    factor.share(old.lower, kept)
+    run.run(
+        replace(step, name="keep", start=old.lower, product=None, finish=None, only=range(kept))
+    )
+    run.run(replace(step, only=range(kept, count)))
+    return _finished(run, sigma, factor)

@@ -1,35 +1,34 @@
 """x = mean + z Lᵀ."""
 
-from dataclasses import dataclass
-
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.normals import Normals
-from blockmvn.tiles.grid import Array, Axis, Grid
+from blockmvn.algorithms.tables import reorder
+from blockmvn.tiles.grid import Axis, Grid
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.step import Place, Product, Runner, Step, Terms, copy
+from blockmvn.tiles.step import Finish, Product, Runner, Step, Terms, copy
 
 
-@dataclass(frozen=True)
-class AddMean:
-    """Added last, so that a large mean does not round away the digits of the sum."""
-
-    mean: Array
-
-    def __call__(self, tile: Array, place: Place) -> Array:
-        tile += self.mean[place.cols]
-        return tile
-
-
-def correlate_step(lower: Source, z: Source, out: Target, mean: Array | None) -> Step:
-    """X[i,j] = mean[j] + Σₖ Z[i,k] L[j,k]ᵀ, for k ≤ j."""
+def correlate_step(lower: Source, z: Source, out: Target, finish: Finish | None) -> Step:
+    """X[i,j] = finish(Σₖ Z[i,k] L[j,k]ᵀ), for k ≤ j."""
     inner = Axis.regular(lower.shape[1], out.grid.cols.tile)
     product = Product(z, lower, inner, +1.0, Terms.THROUGH_J)
-    finish = None if mean is None else AddMean(mean)
     return Step("sample", out.grid, out.dtype, out, product=product, finish=finish)
 
 
+def correlate(
+    run: Runner, factor: Factorization, z: Source, out: Target, finish: Finish | None
+) -> None:
+    if factor.order is None:
+        run.run(correlate_step(factor.lower, z, out, finish))
+        return
+    unordered = run.scratch("unordered", out.grid, out.dtype)
+    run.run(correlate_step(factor.lower, z, unordered, None))
+    reorder(run, unordered, out, None, factor.rows, finish)
+    run.release(unordered)
+
+
 def sample(
-    run: Runner, factor: Factorization, out: Target, mean: Array | None, seed: int, start: int
+    run: Runner, factor: Factorization, out: Target, finish: Finish | None, seed: int, start: int
 ) -> None:
     z: Source = Normals(out.shape[0], factor.rank, seed, start)
     rows, cols = out.grid.counts
@@ -39,5 +38,5 @@ def sample(
         drawn = run.scratch("normals", grid, out.dtype)
         run.run(copy("draw", z, drawn))
         z = drawn
-    run.run(correlate_step(factor.lower, z, out, mean))
+    correlate(run, factor, z, out, finish)
     run.release(z)

@@ -1,6 +1,6 @@
 """The pass over a covariance that precedes its factorization: finite, symmetric, where zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import Place, Runner, Step, envelope
 from blockmvn.tiles.tile import is_zero
-from blockmvn.tiles.views import View, refuse_not_finite
+from blockmvn.tiles.views import View, refuse_not_finite, take
 
 LEAST_ASYMMETRY = 1e-10
 """Always tolerated: what inverting or multiplying in float64 leaves behind."""
@@ -30,10 +30,40 @@ class Covariance:
     name: str
     labels: Labels | None
     precision: float
+    positions: Array | None = None
+    """Where its variables are in the user's matrix, whose `name` and `labels` it keeps."""
 
     @property
     def grid(self) -> Grid:
         return Grid(self.axis, self.axis)
+
+    def part(self, variables: Array) -> "Covariance":
+        """The covariance of some variables. The survey must have been `whole`."""
+        source, axis = (
+            take(self.source, variables, variables),
+            Axis.regular(len(variables), self.axis.tile),
+        )
+        leading = np.array_equal(variables, np.arange(len(variables)))
+        first = self.first[: len(axis)] if leading else envelope(source, axis)
+        positions = variables if self.positions is None else self.positions[variables]
+        return replace(
+            self,
+            source=source,
+            variances=self.variances[variables],
+            first=first,
+            axis=axis,
+            positions=positions,
+        )
+
+    def position(self, index: int) -> int:
+        return index if self.positions is None else int(self.positions[index])
+
+    def called(self, index: int) -> str:
+        return messages.variable(self.position(index), self.labels)
+
+    @property
+    def own_labels(self) -> Labels | None:
+        return self.labels and tuple(self.labels[self.position(at)] for at in range(self.axis.size))
 
 
 def asymmetry_allowed(precision: float) -> float:
@@ -118,8 +148,8 @@ class Averaged(View):
 
     def __init__(self, base: Source, tile: int) -> None:
         super().__init__(base)
-        self.symmetric = True
-        self.workspace += 2 * tile * tile * np.result_type(base.dtype, np.float64).itemsize
+        self.symmetric, self.dtype = True, np.result_type(base.dtype, np.float64)
+        self.workspace += 2 * tile * tile * self.dtype.itemsize
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         exact = np.result_type(out.dtype, np.float64)

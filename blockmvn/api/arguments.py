@@ -3,6 +3,7 @@
 import math
 import os
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -95,7 +96,11 @@ def matching(theirs: Labels | None, ours: Labels | None, name: str, other: str) 
 
 def covariance_from(value: MatrixLike, name: str = "sigma") -> Labelled:
     """A square matrix whose rows and columns are in the same order."""
-    array = load(value, name)
+    array = None if hasattr(type(value), "logdet") else load(value, name)
+    if array is None or array.notes.get("kind") == "factor":
+        raise InputError(
+            f"{array.name if array else name} is a factor, but this needs the covariance itself."
+        )
     shape = array.shape
     if not math.prod(shape):
         raise InputError(
@@ -143,7 +148,9 @@ def in_memory(array: Labelled) -> Array:
     return values
 
 
-def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> Labelled:
+def vector_from(
+    value: MatrixLike, name: str, d: int, labels: Labels | None, at: Array | None = None
+) -> Labelled:
     """One finite number for each variable, in the variables' order. A scalar stands for all."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -156,6 +163,8 @@ def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> 
             f"{called} has length {array.shape[0]:,}, but {d:,} values are needed, "
             "one for each variable."
         )
+    if at is not None and not labels and sorted(array.rows or ()) == sorted(map(str, at)):
+        labels = tuple(map(str, at))  # a Series that is indexed by the positions `at`
     values, order = in_memory(array), matching(array.rows, labels, array.name, "the variables")
     source = InMemory(values if order is None else values[order])
     return Labelled(source, array.name, labels or array.rows, ndim=1, path=array.path)
@@ -169,18 +178,33 @@ def values_of(vector: Labelled | None) -> Array | None:
     return None if vector is None else vector.source.block()[:, 0]
 
 
-def rows_from(
-    value: MatrixLike, name: str, d: int, labels: Labels | None
-) -> tuple[Labelled, Array | None]:
-    """Observations as rows, and the order in which to take their columns. A vector is one row."""
-    array = load(value, name)
-    height, width = array.source.shape
-    if array.ndim == 1 or (width == 1 and height == d > 1 and array.path):
-        array = replace(array, source=Transposed(array.source), rows=None, cols=array.rows, ndim=1)
-    if array.source.shape[1] != d:
-        hint = " Observations are rows: transpose it." if array.source.shape[0] == d else ""
-        raise InputError(
-            f"{array.name} has {array.source.shape[1]:,} values for each observation, "
-            f"but there are {d:,} variables.{hint}"
+def real(array: Labelled, purpose: str) -> Labelled:
+    if array.source.dtype.kind == "c":
+        raise InputError(f"{array.name} is complex, but {purpose} takes real numbers only.")
+    return array
+
+
+def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array:
+    """Variables by index, by label or by a mask, each at most once."""
+    if isinstance(chosen, slice):
+        return np.arange(d)[chosen]
+    items = (
+        [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else list(chosen)
+    )
+    if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
+        return np.flatnonzero(items)
+    known = {label: at for at, label in enumerate(labels or ())}
+    positions: dict[int, None] = {}
+    for item in items:
+        if isinstance(item, str) and item not in known:
+            has = f"Labels are {messages.listing(labels, 5)}" if labels else "There are no labels"
+            raise InputError(f"`{name}` has the unknown label {messages.quote(item)}. {has}.")
+        at = (
+            known[item]
+            if isinstance(item, str)
+            else whole_number(f"an index in `{name}`", item, -d, d - 1) % d
         )
-    return array, matching(array.cols, labels, array.name, "the variables")
+        if at in positions:
+            raise InputError(f"`{name}` has {messages.variable(at, labels)} twice. Give each once.")
+        positions[at] = None
+    return np.array(list(positions), np.int64)

@@ -1,46 +1,49 @@
-"""A Cholesky factor, and what it is for."""
+"""A Cholesky factor."""
 
 from dataclasses import replace
 from typing import Any, Unpack
 
+import numpy as np
+
 from blockmvn import messages
-from blockmvn.algorithms import sampling
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.api.arguments import MatrixLike, is_path, mean_from, returned, rows_from, values_of
-from blockmvn.api.delivery import deliver
-from blockmvn.api.draws import Draws
+from blockmvn.algorithms import checking, cholesky
+from blockmvn.algorithms.survey import survey
+from blockmvn.api.arguments import MatrixLike, is_path
+from blockmvn.api.basis import Ready, Recipe
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.stored_factor import from_result
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.api.operations import Operations
+from blockmvn.api.stored_factor import from_result, lower_of, to_result
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import Request
+from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result, read_record, read_result
-from blockmvn.tiles.grid import Grid
-from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
-from blockmvn.tiles.views import Finite, Transposed, take
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.views import Transposed, conjugate
 
 
-class Factor:
+class Factor(Operations):
     """L with Σ = L Lᵀ. Get one from `cholesky` or `open_factor`."""
 
     def __init__(self, result: Result, options: Options) -> None:
-        self._result, self._options = result, options
-        self._factor: Factorization = from_result(result)
-        self._lower: Labelled = result.arrays["data"]
+        self._result, self._factor = result, from_result(result)
+        self._lower = lower_of(result, self._factor)
+        super().__init__(Ready(self._factor, self._lower), options)
 
     @property
     def lower(self) -> Matrix:
-        """L, read when sliced."""
+        """L, d × rank with its rows in the user's order, read when sliced."""
         return Matrix(self._lower, self._options)
 
     @property
     def upper(self) -> Matrix:
         """U = Lᵀ, read when sliced."""
         lower = self._lower
-        upper = replace(lower, source=Transposed(lower.source), dims=SQUARE)
+        source = Transposed(conjugate(lower.source))
+        dims = lower.dimensions if self._factor.order is None else lower.dimensions[::-1]
+        upper = replace(lower, source=source, rows=lower.cols, cols=lower.rows, dims=dims)
         return Matrix(upper, self._options)
 
     @property
@@ -53,9 +56,9 @@ class Factor:
         return self._factor.rank
 
     @property
-    def permutation(self) -> None:
+    def permutation(self) -> Array | None:
         """The order in which variables were eliminated, or None if it is the user's."""
-        return None
+        return None if self._factor.order is None else self._factor.order.copy()
 
     @property
     def labels(self) -> list[str] | None:
@@ -68,64 +71,53 @@ class Factor:
             f"logdet {self.logdet:.10g}, {self._lower.source.dtype}, {where}>"
         )
 
-    def _sizing(self, n: int, *inputs: Labelled, returns: int | None = None) -> Sizing:
-        """For a job on n rows that returns `returns` numbers, by default n × d."""
-        factor, sources = self._factor, [array.source for array in (self._lower, *inputs)]
-        itemsize = max(sources[0].dtype.itemsize, *(s.dtype.itemsize for s in sources))
-        nbytes = (n * factor.d if returns is None else returns) * itemsize
-        return Sizing(factor.d, sources, nbytes, itemsize, factor.tile, n)
-
-    def sample(
-        self,
-        n: int,
-        out: Location | None = None,
-        *,
-        mean: MatrixLike = None,
-        seed: int | None = None,
-        start: int = 0,
-        **options: Unpack[RunOptions],
-    ) -> Any:
-        """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ)."""
-        factor, run = self._factor, self._options.updated(options)
-        draws = Draws.checked(factor.d, factor.labels, factor.lower.dtype, n, mean, seed, start)
-        inputs = {"factor": self._lower, "mean": draws.mean}
-        request = Request("sample", self._sizing(draws.n), inputs, draws.settings, True, draws.seed)
-        return returned(
-            deliver(request, lambda job: draws.draw(job, lambda: factor), out, run), out, run
-        )
-
-    def correlate(
-        self,
-        z: MatrixLike,
-        out: Location | None = None,
-        *,
-        mean: MatrixLike = None,
-        **options: Unpack[RunOptions],
-    ) -> Any:
-        """mean + z Lᵀ, for one row or many."""
-        factor, run = self._factor, self._options.updated(options)
-        rows, order = rows_from(z, "z", factor.d, factor.labels)
-        center = mean_from(mean, factor.d, factor.labels)
-        n, dtype = rows.source.shape[0], factor.lower.dtype
+    def extend(
+        self, larger_sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
+    ) -> "Factor":
+        """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
+        old, run = self._factor, self._options.updated(options)
+        if old.order is not None:
+            raise InputError(
+                "this factor is singular or reordered, so new rows cannot be added to it. "
+                "Factor the larger matrix with `cholesky`."
+            )
+        recipe = Recipe(larger_sigma)
+        name = recipe.sigma.name
+        if recipe.d < old.d:
+            raise InputError(
+                f"{name} has {recipe.d:,} variables, fewer than the factor's {old.d:,}."
+            )
+        if old.labels and recipe.labels and recipe.labels[: old.d] != old.labels:
+            raise InputError(
+                f"the first labels of {name} are not the factor's. Put its variables first, in "
+                "order."
+            )
+        # A factor of one tile says nothing about the tile size that suits a larger one.
+        recipe.tile = old.tile if old.tile < old.d else None
 
         def work(job: Job) -> Result:
-            grid = Grid.table(n, factor.d, job.tile)
-            x = job.result(grid, dtype)
-            source = Finite(job.admit(rows.source, grid, reread=True), rows.name)
-            job.run(
-                sampling.correlate_step(
-                    factor.lower,
-                    source if order is None else take(source, None, order),
-                    x,
-                    values_of(center),
+            lower, factor = recipe.room(job, lasting=True), old.admitted(job)
+            sigma = survey(job, recipe.sigma, whole=True)
+            gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
+            if not gap.ok:
+                raise InputError(
+                    f"the leading block of {name} is not the matrix that was factored: they differ "
+                    f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            )
-            return Result("correlated", {"data": Labelled(x, cols=factor.labels, dims=TABLE)})
+            return to_result(job, cholesky.extend(job, sigma, factor, lower))
 
-        inputs = {"factor": self._lower, "z": rows, "mean": center}
-        request = Request("correlate", self._sizing(n, rows), inputs)
-        x = returned(deliver(request, work, out, run), out, run)
-        return x[0] if rows.ndim == 1 and out is None else x
+        request = recipe.request("extend", inputs={"factor": self._lower})
+        return Factor(perform(request, work, out, run), run)
+
+    def to_scipy(self) -> Any:
+        """A `scipy.stats.Covariance` that computes with this factor."""
+        from blockmvn.api.scipy_covariance import FactorCovariance  # scipy.stats is slow to load
+
+        if self.rank < self._factor.d or self._lower.source.dtype.kind == "c":
+            raise InputError(
+                "to_scipy needs a real factor of full rank. Use this factor's own methods."
+            )
+        return FactorCovariance(self, self._factor.d, self.logdet, self.lower)
 
 
 def open_factor(path: Location, **options: Unpack[RunOptions]) -> Factor:
@@ -150,3 +142,8 @@ def as_factor(value: object) -> Factor | None:
     if is_path(value) and (read_record(folder_at(str(value))) or {}).get("kind") == "factor":
         return open_factor(str(value))
     return None
+
+
+def operations_on(sigma: MatrixLike) -> Operations:
+    """A factor, or a covariance that each operation factors in its own job."""
+    return as_factor(sigma) or Operations(Recipe(sigma), Options())

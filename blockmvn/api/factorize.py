@@ -1,75 +1,29 @@
 """From a covariance to its factor, and on to samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
-from blockmvn.algorithms import cholesky as dense
 from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.api.arguments import MatrixLike, covariance_from, returned
-from blockmvn.api.delivery import deliver
-from blockmvn.api.draws import Draws
+from blockmvn.api.arguments import MatrixLike
+from blockmvn.api.basis import Basis, Recipe
+from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.stored_factor import to_result
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import Request, perform
+from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location, folder_at, overlap
-from blockmvn.storage.result import read_record
-from blockmvn.tiles.grid import Grid
-from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import DType, Target
-from blockmvn.tiles.step import envelope
+from blockmvn.storage.result import Result, read_record
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """A covariance, and how to factor it."""
+def _factor(
+    recipe: Recipe, out: Location | None, options: Options, *, reuse: bool = False
+) -> Factor:
+    def work(job: Job) -> Result:
+        return to_result(job, recipe.factorize(job, lasting=True))
 
-    sigma: Labelled
-    dtype: DType
-
-    @classmethod
-    def checked(cls, sigma: MatrixLike) -> "Recipe":
-        if as_factor(sigma):
-            raise InputError(
-                "that is a factor already, not a covariance. Open it with `open_factor`."
-            )
-        return cls(covariance_from(sigma), np.dtype(np.float64))
-
-    @property
-    def d(self) -> int:
-        return self.sigma.shape[0]
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"dtype": self.dtype.name}
-
-    def sizing(self, n: int = 0, tile: int | None = None) -> Sizing:
-        returns, itemsize = n * self.d * self.dtype.itemsize, max(8, self.dtype.itemsize)
-        return Sizing(self.d, [self.sigma.source], returns, itemsize, tile, n)
-
-    def room(self, job: Job, *, lasting: bool) -> Target:
-        grid = Grid.square(self.d, job.tile)
-        share = lower_share(envelope(self.sigma.source, grid.rows))
-        if lasting:
-            return job.lasting("data", grid, self.dtype, share)
-        return job.scratch("factor", grid, self.dtype, share)
-
-    def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
-        lower = self.room(job, lasting=lasting)
-        return dense.cholesky(job, survey(job, self.sigma), lower)
-
-    def factor(self, out: Location | None, options: Options, *, reuse: bool = False) -> Factor:
-        request = Request("cholesky", self.sizing(), {"sigma": self.sigma}, self.settings)
-
-        def work(job: Job) -> Any:
-            return to_result(job, self.factorize(job, lasting=True))
-
-        return Factor(perform(request, work, out, options, reuse=reuse), options)
+    return Factor(perform(recipe.request("cholesky"), work, out, options, reuse=reuse), options)
 
 
 def cholesky(
@@ -77,7 +31,23 @@ def cholesky(
 ) -> Factor:
     """Factor Σ = L Lᵀ. Without `out`, L stays in memory or in scratch, as the budget allows."""
     run = Options().updated(options)
-    return Recipe.checked(sigma).factor(out, run)
+    return _factor(Recipe(sigma), out, run)
+
+
+class _Kept(Basis):
+    """A recipe whose factor is a stored result of its own."""
+
+    def __init__(self, recipe: Recipe, path: Location, options: Options) -> None:
+        self.recipe, self.path, self.options, self.made = recipe, path, options, False
+        self.d, self.labels, self.dtype = recipe.d, recipe.labels, recipe.dtype
+        self.inputs, self.settings = recipe.inputs, recipe.settings
+        self.tile = None if options.overwrite else (read_record(folder_at(path)) or {}).get("tile")
+
+    def factorize(self, job: Job) -> Factorization:
+        job.workspace.check_disk()
+        job.began = self.made = True
+        options = replace(self.options, tile=job.tile)
+        return _factor(self.recipe, self.path, options, reuse=job.resumed)._factor
 
 
 def simulate(
@@ -96,27 +66,15 @@ def simulate(
         if factor is not None:
             raise InputError("sigma is a factor already, so leave out `factor`.")
         return stored.sample(n, out, mean=mean, seed=seed, start=start, **options)
-    run, recipe = Options().updated(options), Recipe.checked(sigma)
-    draws = Draws.checked(recipe.d, recipe.sigma.labels, recipe.dtype, n, mean, seed, start)
-    tile = None
-    if factor is not None:
-        if out is not None and overlap(folder_at(out).path, folder_at(factor).path):
-            raise InputError("`out` and `factor` need separate paths.")
-        tile = None if run.overwrite else (read_record(folder_at(factor)) or {}).get("tile")
-    kept: list[Factor] = []
-
-    def factorize(job: Job) -> Factorization:
-        if factor is None:
-            return recipe.factorize(job)
-        job.workspace.check_disk()
-        job.began = True
-        kept.append(recipe.factor(factor, replace(run, tile=job.tile), reuse=job.resumed))
-        return kept[0]._factor
-
-    inputs = {"sigma": recipe.sigma, "mean": draws.mean}
-    settings = {**recipe.settings, **draws.settings}
-    request = Request("simulate", recipe.sizing(draws.n, tile), inputs, settings, True, draws.seed)
-    samples = deliver(request, lambda job: draws.draw(job, lambda: factorize(job)), out, run)
-    if factor is not None and not kept:  # the samples were there already
-        recipe.factor(factor, run)
-    return returned(samples, out, run)
+    run, recipe = Options().updated(options), Recipe(sigma)
+    if (
+        factor is not None
+        and out is not None
+        and overlap(folder_at(out).path, folder_at(factor).path)
+    ):
+        raise InputError("`out` and `factor` need separate paths.")
+    kept = None if factor is None else _Kept(recipe, factor, run)
+    samples = draw(kept or recipe, n, out, run, mean, seed, start)
+    if kept and not kept.made:  # the samples were there already
+        _factor(recipe, factor, run)
+    return samples

@@ -1,6 +1,5 @@
 """What the command line needs beyond the public calls."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,8 +9,8 @@ from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.sampling import correlate_step
 from blockmvn.algorithms.survey import Covariance, lower_share
 from blockmvn.api.arguments import MatrixLike, load
+from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import as_factor
-from blockmvn.api.factorize import Recipe
 from blockmvn.engine.forecast import forecast
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
@@ -56,11 +55,11 @@ def plan(sigma: MatrixLike, n: int | None = None, **options: Unpack[RunOptions])
     steps: list[Step] = []
     disk = 0
     if stored:
-        job.choose_tile(stored._sizing(n or 0, returns=0))
+        job.choose_tile(stored._basis.request("plan", n or 0, returns=0).sizing)
         lower = stored._factor.lower
     else:
-        recipe = Recipe.checked(sigma)
-        job.choose_tile(replace(recipe.sizing(n or 0), returns=0))
+        recipe = Recipe(sigma)
+        job.choose_tile(recipe.request("plan", n or 0, returns=0).sizing)
         source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
         first, lower = envelope(source, grid.rows), StoredTiles(nowhere, grid, recipe.dtype)
         if not source.symmetric:

@@ -6,16 +6,20 @@ from dataclasses import replace
 from blockmvn import messages
 from blockmvn.algorithms import kernels
 from blockmvn.algorithms.normals import MOST_ROWS, Normals
+from blockmvn.algorithms.scaling import Scaled, UnitDiagonal
 from blockmvn.algorithms.toeplitz import Toeplitz
 from blockmvn.api.arguments import (
     MatrixLike,
     as_column,
+    covariance_from,
     in_memory,
     is_path,
     load,
     number,
     one_of,
+    real,
     unique,
+    vector_from,
 )
 from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import whole_number
@@ -124,6 +128,26 @@ def kernel(
     source = kernels.Kernel(coordinates, settings)
     return Matrix(
         Labelled(source, "the kernel matrix", labels, labels, dims=SQUARE, path=table.path)
+    )
+
+
+def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
+    """The covariance D R D, where D has the standard deviations `sd` on its diagonal."""
+    array = covariance_from(correlation, "correlation")
+    d = array.shape[0]
+    spread = real(vector_from(sd, "sd", d, array.labels), "sd")
+    scales = spread.source.block()[:, 0]
+    if (scales < 0).any():
+        at = int(scales.argmin())
+        raise InputError(
+            f"sd cannot be negative, but is {scales[at]:g} at {messages.variable(at, spread.rows)}."
+        )
+    source = Scaled(UnitDiagonal(array), scales)
+    if not source.decodes:
+        source.block(slice(0, min(d, 256)), slice(0, min(d, 256)))  # most mistakes show at once
+    labels = unique(spread.rows, spread.name)
+    return Matrix(
+        replace(array, source=source, rows=labels, cols=labels, stated_precision=array.precision)
     )
 
 

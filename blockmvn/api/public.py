@@ -1,22 +1,37 @@
 """Every public name."""
 
+from blockmvn.api.conditional import Conditional, condition
+from blockmvn.api.estimate import covariance
 from blockmvn.api.factor import Factor, open_factor
 from blockmvn.api.factorize import cholesky, simulate
-from blockmvn.api.matrices import kernel, open, standard_normal, toeplitz
+from blockmvn.api.matrices import from_correlation, kernel, open, standard_normal, toeplitz
 from blockmvn.api.matrix import Matrix
+from blockmvn.api.partition import BlockLDL, block_ldl, schur
+from blockmvn.api.plotting import plot
+from blockmvn.api.verification import Verification, verify
 from blockmvn.errors import BlockMVNError, BlockMVNWarning, NotPositiveDefiniteError
 
 __all__ = [
+    "BlockLDL",
     "BlockMVNError",
     "BlockMVNWarning",
+    "Conditional",
     "Factor",
     "Matrix",
     "NotPositiveDefiniteError",
+    "Verification",
+    "block_ldl",
     "cholesky",
+    "condition",
+    "covariance",
+    "from_correlation",
     "kernel",
     "open",
     "open_factor",
+    "plot",
+    "schur",
     "simulate",
     "standard_normal",
     "toeplitz",
+    "verify",
 ]

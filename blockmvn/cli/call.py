@@ -29,6 +29,8 @@ class Call:
     def __getattr__(self, name: str) -> Any:
         return self._values[name]
 
+    __getitem__ = __getattr__
+
     def given(self, *names: str) -> dict[str, Any]:
         return {name: self._values[name] for name in names if self._values.get(name) is not None}
 
@@ -47,7 +49,14 @@ class Call:
         import blockmvn as bm
 
         reading = self.given(*flags.READING)
-        return bm.open(path, **reading) if reading else path
+        matrix = bm.open(path, **reading) if reading else path
+        return bm.from_correlation(matrix, self.sd) if self.given("sd") else matrix
+
+    def table(self, path: str) -> Any:
+        """A table of data, cut to --columns."""
+        import blockmvn as bm
+
+        return bm.open(path, columns=self.columns) if self.given("columns") else path
 
 
 def _say(text: str) -> None:
@@ -91,7 +100,7 @@ def _shown(key: str, value: Any) -> str:
 
     if key in _SIZES:
         return messages.size(value)
-    if key in ("shape", "chunks"):
+    if key in ("shape", "chunks") and isinstance(value, list):
         return " × ".join(f"{size:,}" for size in value)
     if isinstance(value, list | tuple):
         rest = f", ... ({len(value):,} in all)" if len(value) > 10 else ""
@@ -111,7 +120,7 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
     if "out" in found and not to_stdout:
         skipped = ("out", "seconds", "format", "kind")
         facts = [f"{k} {_shown(k, v)}" for k, v in found.items() if k not in skipped]
-        _say(f"{found['out']}: {', '.join(facts)} ({found['seconds']:.1f} s)")
+        _say(f"{found['out']}: {', '.join(facts) or 'done'} ({found['seconds']:.1f} s)")
 
 
 def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
@@ -137,6 +146,7 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
         if not (click.get_current_context().obj or {}).get("collect"):
             _print(report, values["json"], to_stdout="out" not in report)
         if report.get("ok") is False:
+            _say(f"error: {report['problems'][0]}")
             raise click.exceptions.Exit(1)
         return report
 

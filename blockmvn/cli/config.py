@@ -62,7 +62,9 @@ def _single(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
     if isinstance(value, list) and isinstance(param.type, flags.Names | flags.PathOrNumber):
         return value
     if isinstance(value, str) and isinstance(param.type, flags.PathType):
-        return value if "://" in value else os.path.join(folder, os.path.expanduser(value))
+        path = value if "://" in value else os.path.join(folder, os.path.expanduser(value))
+        named = isinstance(param.type, flags.PathOrName) and not os.path.exists(path)
+        return value if named else path
     if isinstance(value, list | dict):
         raise _refuse(f"{where}: {param.name} takes a single value.")
     try:

@@ -10,12 +10,16 @@ from blockmvn.cli.call import Call, Report, command, written
 @click.command(epilog="Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB")
 @flags.sigma
 @flags.out("the factor")
+@click.option(
+    "--extend", type=flags.PATH, help="A stored factor of SIGMA's leading block, to add to."
+)
 @flags.reading
 @flags.running
 @command
 def factor(call: Call) -> Report:
     """Store the Cholesky factor of a covariance."""
-    result = bm.cholesky(call.matrix(call.sigma), call.out, **call.run)
+    factorize = bm.open_factor(call.extend).extend if call.extend else bm.cholesky
+    result = factorize(call.matrix(call.sigma), call.out, **call.run)
     return written(result.lower, call.out, d=result.lower.shape[0], logdet=result.logdet)
 
 

@@ -2,8 +2,9 @@
 
 import click
 
+import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.call import Call, Report, command
+from blockmvn.cli.call import Call, Report, command, written
 
 
 @click.command(epilog="Example: blockmvn info samples.zarr")
@@ -16,3 +17,64 @@ def info(call: Call) -> Report:
     from blockmvn.api.inspection import describe
 
     return describe(call.matrix(call.path))
+
+
+@click.command(epilog="Example: blockmvn covariance iris.csv --groups species -o sigma.zarr")
+@click.argument("data", type=flags.PATH)
+@flags.out("the covariance")
+@flags.columns
+@click.option("--name", help="The array, variable or sheet, in a file that has several.")
+@click.option(
+    "--groups", type=flags.PathOrName(), help="Pool within groups: a column of DATA, or a file."
+)
+@click.option("--correlation", is_flag=True, help="Write correlations.")
+@click.option(
+    "--missing", type=click.Choice(["drop", "pairwise"]), help="Default: refuse missing values."
+)
+@flags.running
+@command
+def covariance(call: Call) -> Report:
+    """The sample covariance of the rows of DATA."""
+    choice = call.given("columns", "name")
+    table = bm.open(call.data, **choice) if choice else call.data
+    settings = call.given("groups", "correlation", "missing")
+    return written(bm.covariance(table, call.out, **settings, **call.run), call.out)
+
+
+@click.command(epilog="Example: blockmvn verify factor.zarr --sigma sigma.zarr")
+@click.argument("result", type=flags.PATH)
+@click.argument("against", metavar="[SIGMA]", type=flags.PATH, required=False)
+@click.option("--sigma", type=flags.PATH, help="The covariance that a factor or samples belong to.")
+@flags.mean
+@flags.reading
+@flags.running
+@command
+def verify(call: Call) -> Report:
+    """Check a result's checksums, and given SIGMA its numbers. Exits with 1 if it is wrong."""
+    sigma = call.sigma or call.against
+    found = bm.verify(call.result, sigma and call.matrix(sigma), **call.given("mean"), **call.run)
+    return {"ok": found.ok, **vars(found)}
+
+
+@click.command(epilog="Example: blockmvn plot samples.zarr --variables 0,1 -o scatter.png")
+@click.argument("source", type=flags.PATH)
+@flags.out("the picture, .png or .svg")
+@click.option(
+    "--kind",
+    type=click.Choice(["scatter", "whitening", "heatmap", "map"]),
+    help="Default: by the input.",
+)
+@click.option("--variables", type=flags.Names(), help="The two to scatter. Default: 0,1.")
+@click.option("--sigma", type=flags.PATH, help="The covariance or factor that gives the ellipses.")
+@click.option("--points", type=flags.PATH, help="For a map, where the variables are.")
+@flags.columns
+@click.option("--row", type=int, help="For a map, the sample to show. Default: 0.")
+@flags.reading
+@flags.running
+@command
+def plot(call: Call) -> Report:
+    """Draw samples or a matrix."""
+    settings = call.given("kind", "variables", "sigma", "row")
+    points = call.points and call.table(call.points)
+    bm.plot(call.matrix(call.source), call.out, points=points, **settings, **call.run)
+    return {"out": call.out}

@@ -24,6 +24,12 @@ class PathOrNumber(PathType):
             return value
 
 
+class PathOrName(PathType):
+    """A file if there is one, else a name."""
+
+    name = "file|name"
+
+
 class Names(click.types.StringParamType):
     """Comma-separated labels, or positions from 0 such as 3 or 10:20."""
 
@@ -72,6 +78,9 @@ READING = ("name", "triangle", "precision")
 reading = together(
     click.option("--name", help="The array, variable or sheet, in a file that has several."),
     click.option("--triangle", type=click.Choice(["lower", "upper"]), help="Trust that half only."),
+    click.option(
+        "--sd", type=PathOrNumber(), help="Standard deviations, if it holds correlations."
+    ),
     click.option("--precision", type=float, help="The relative rounding of the entries."),
 )
 

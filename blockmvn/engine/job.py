@@ -17,8 +17,9 @@ from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BudgetError
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
 from blockmvn.tiles.grid import STRIP, Grid, table_height
-from blockmvn.tiles.source import DType, Source, Target
+from blockmvn.tiles.source import DType, Receipt, Source, Target
 from blockmvn.tiles.step import Step
+from blockmvn.tiles.views import View
 
 _CHEAP = 128 * 2**20
 """Intermediate results of a resumable run stay in memory only up to here: about a second's work."""
@@ -82,7 +83,8 @@ class Job:
     seed: int = 0
     resumed: bool = False
     began: bool = False
-    _held: dict[Source, int] = field(default_factory=dict)
+    _held: dict[object, int] = field(default_factory=dict)
+    _unsealed: dict[object, list[Receipt]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         memory = self.options.memory or machine.available_memory() // 4
@@ -126,11 +128,11 @@ class Job:
         smaller = "Choose a smaller `tile`" if self.options.tile and not fixed else ""
         raise self.short_of(returns + needed, f"work on tiles of {tile:,}", smaller)
 
-    def hold(self, target: Source, nbytes: int, what: str, or_else: str = "") -> None:
-        """Count memory against the budget for the rest of the job."""
-        if nbytes > self.room:
-            raise self.short_of(nbytes + self._task_bytes, what, or_else)
-        self._held[target] = nbytes
+    def reserve(self, nbytes: int, what: str) -> None:
+        if nbytes > 2**18:
+            if nbytes > self.room - self._task_bytes:
+                raise self.short_of(nbytes + self._task_bytes, what)
+            self._held[object()] = nbytes
 
     def result(
         self, grid: Grid, dtype: DType, *, name: str = "data", vector: bool = False
@@ -176,6 +178,9 @@ class Job:
         return all(edge % size == 0 for axis, size in axes for edge in axis.edges[:-1])
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
+        if isinstance(source, View) and source.decodes:
+            inner = Grid.table(*source.base.shape, self.tile)
+            return source.on(self.admit(source.base, inner, reread=True))
         nested = self.nested(source, grid)
         if not source.decodes or (nested and not reread):
             return source
@@ -206,7 +211,7 @@ class Job:
         self.workspace.check_disk()
         self.began = True
         progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
-        receipts, reports = [], {}
+        receipts, reports = self._unsealed.pop(step.out, []), {}
         try:
             for tasks in plan.tasks(step, memory, workers):
                 for outcome in self.threads.run(step, tasks, workers, progress):
@@ -215,6 +220,8 @@ class Job:
         finally:
             progress.close()
             machine.trim()
-        if step.out:
+        if step.only is not None and step.only.stop < len(step.grid.rows):
+            self._unsealed[step.out] = receipts
+        elif step.out:
             step.out.seal(receipts)
         return reports

@@ -2,9 +2,10 @@
 
 import json
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from blockmvn import messages
 from blockmvn.engine.job import Job, Sizing
@@ -18,6 +19,7 @@ from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record, read_result, write_result
 from blockmvn.tiles.labelled import Labelled
 
+T = TypeVar("T")
 Work = Callable[[Job], Result]
 
 
@@ -45,13 +47,19 @@ def perform(
 
     With `reuse`, a finished result of the same job is kept even under `overwrite`.
     """
+    if out is None:
+        return inspect(request, work, options)
+    with _running(request):
+        return _stored(request, work, folder_at(out), str(out), options, reuse)
+
+
+@contextmanager
+def _running(request: Request) -> Iterator[None]:
     for array in request.inputs.values():
         if array and array.warning:
             messages.warn(array.warning)
     try:
-        if out is None:
-            return _in_memory(request, work, options)
-        return _stored(request, work, folder_at(out), str(out), options, reuse)
+        yield
     except OSError as error:
         if isinstance(error, BlockMVNError):
             raise
@@ -66,16 +74,18 @@ def _seed(request: Request) -> int:
     return request.seed or 0
 
 
-def _in_memory(request: Request, work: Work, options: Options) -> Result:
-    job = Job(options, Workspace(None, options.scratch))
-    job.choose_tile(request.sizing)
-    job.seed = _seed(request)
-    try:
-        return work(job)
-    except BaseException:
-        if job.workspace.temporary:
-            job.workspace.temporary.remove()
-        raise
+def inspect(request: Request, work: Callable[[Job], T], options: Options) -> T:
+    """Run work that stores nothing, and so cannot be resumed."""
+    with _running(request):
+        job = Job(options, Workspace(None, options.scratch))
+        job.choose_tile(request.sizing)
+        job.seed = _seed(request)
+        try:
+            return work(job)
+        except BaseException:
+            if job.workspace.temporary:
+                job.workspace.temporary.remove()
+            raise
 
 
 def check_output(out: Folder, name: str, inputs: Mapping[str, Labelled | None]) -> None:

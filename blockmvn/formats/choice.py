@@ -1,7 +1,7 @@
 """Which array of a file, and which of its columns, are meant."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -11,7 +11,15 @@ from blockmvn.errors import InputError
 from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.views import take
 
-Columns = Sequence[str | int] | None
+
+@dataclass(frozen=True)
+class Without:
+    """Every column but one."""
+
+    column: str
+
+
+Columns = Sequence[str | int] | Without | None
 Shapes = Mapping[str, tuple[int, ...]]
 
 
@@ -55,9 +63,12 @@ def choose(
 
 
 def column_positions(
-    columns: Sequence[str | int], labels: Sequence[str] | None, width: int, name: str
+    columns: Sequence[str | int] | Without, labels: Sequence[str] | None, width: int, name: str
 ) -> list[int]:
     """Labels are matched by name, and integers are positions from 0."""
+    if isinstance(columns, Without):
+        (other,) = column_positions([columns.column], labels, width, name)
+        return [at for at in range(width) if at != other]
     positions = []
     for column in columns:
         if isinstance(column, Integral) and 0 <= int(column) < width:

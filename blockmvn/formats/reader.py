@@ -16,7 +16,7 @@ def refuse_absent(folder: Folder, name: str) -> None:
         raise InputError(
             f"{name} is unfinished. Run the command that writes it again to resume it."
         )
-    if not (folder.names() if folder.remote else os.path.exists(folder.path)):
+    if not folder.present():
         raise InputError(f"{name} does not exist. Check the path.")
 
 
@@ -33,3 +33,10 @@ def open_path(location: Location, pick: str | None, columns: Columns = None) -> 
     if magic.startswith(npy.MAGIC):
         return select_columns(npy.open_npy(folder.path, name), columns)
     return text.open_text(folder.path, name, columns)
+
+
+def read_names(location: Location, column: str | None, pick: str | None = None) -> list[str]:
+    """One column as text, such as the group of each row."""
+    folder, name = folder_at(location), str(location)
+    refuse_absent(folder, name)
+    return text.read_column(folder.path, name, column)

@@ -33,3 +33,10 @@ def open_text(path: str, name: str, columns: Columns) -> Labelled:
             values[i, j] = value
     labels = tuple(header[column] for column in chosen) if header else None
     return Labelled(InMemory(values), name, None, labels, path=path, notes={"format": "CSV"})
+
+
+def read_column(path: str, name: str, column: str | None) -> list[str]:
+    with open(path, newline="", encoding="utf-8-sig", errors="replace") as file:
+        rows = [row for row in csv.reader(file) if row]
+    at = column_positions([column], rows.pop(0), 0, name)[0] if column else 0
+    return [row[at].strip() for row in rows]

@@ -9,7 +9,7 @@ from google_crc32c import extend
 from blockmvn.errors import StorageError
 from blockmvn.storage.folder import Bytes, File, Folder, read_into
 from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
-from blockmvn.tiles.source import ZERO, DType, Receipt, Target, digest
+from blockmvn.tiles.source import ZERO, DType, Receipt, Source, Target, digest
 from blockmvn.tiles.tile import Tile, is_zero
 
 
@@ -137,6 +137,15 @@ class StoredTiles(Target):
         except StorageError:
             return None
 
+    def share(self, source: Source, rows: int) -> None:
+        if isinstance(source, StoredTiles) and (source.chunk, source.dtype) == (
+            self.chunk,
+            self.dtype,
+        ):
+            for i, j in source.chunks():
+                if i < rows:
+                    self.folder.link(source.folder, self.key(i, j))
+
     def park(self, rows: slice, cols: slice, total: Array, terms: int) -> None:
         encoder = _Encoder(total, (len(total), total.shape[1]), total.dtype, terms.to_bytes(8))
         work = self._work()
@@ -163,6 +172,21 @@ class StoredTiles(Target):
     def chunks(self) -> Iterator[tuple[int, int]]:
         """The tiles that have a file."""
         return ((i, j) for i, j in np.ndindex(self.grid.counts) if not self._absent(i, j))
+
+    @property
+    def count(self) -> int:
+        return sum(1 for _ in self.chunks())
+
+    def fault(self, i: int, j: int) -> str | None:
+        """What is wrong with a finished chunk, for us or for a plain Zarr reader."""
+        recorded = ZERO if self.checksums is None else self.checksums[i, j]
+        try:
+            absent = recorded == ZERO and not self.folder.exists(self.key(i, j))
+            if not absent and self.load(i, j) != recorded:
+                raise self._error(i, j, "was changed after it was written")
+        except StorageError as error:
+            return str(error)
+        return None
 
     def check_present(self) -> None:
         """Refuse an array that has lost a chunk, without reading any."""

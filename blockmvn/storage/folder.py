@@ -77,6 +77,13 @@ class Folder(ABC):
     def move(self, to: "Folder") -> None:
         """Become `to`, which does not exist, so that its `zarr.json` files appear last."""
 
+    def present(self) -> bool:
+        """Whether there is anything, even a file, at this path."""
+        return os.path.exists(self.path)
+
+    def link(self, other: "Folder", key: str) -> None:  # noqa: B027
+        """Share a file of another folder, if that costs nothing."""
+
     def sync(self) -> None:  # noqa: B027
         """Return once everything below the folder would survive a power cut."""
 
@@ -173,6 +180,11 @@ class LocalFolder(Folder):
     def move(self, to: Folder) -> None:
         os.rename(self.path, to.path)
         sync_path(os.path.dirname(to.path))
+
+    def link(self, other: Folder, key: str) -> None:
+        with suppress(OSError):
+            os.makedirs(os.path.dirname(f"{self.path}/{key}"), exist_ok=True)
+            os.link(f"{other.path}/{key}", f"{self.path}/{key}")
 
     def sync(self) -> None:
         for root, _, names in os.walk(self.path, topdown=False):

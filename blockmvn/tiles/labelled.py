@@ -59,7 +59,7 @@ class Labelled:
         """The names of the variables."""
         if self.dimensions == SQUARE:
             return self.rows or self.cols
-        return self.rows if self.dimensions[0] == "variable" or self.ndim == 1 else self.cols
+        return self.rows if self.dimensions[0] == "variable" else self.cols
 
     def identity(self) -> str | None:
         entries = self.source.identity()

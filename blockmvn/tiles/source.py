@@ -97,6 +97,9 @@ class Target(Source):
         """The rectangle's receipts, if an earlier attempt wrote all of it and it is intact."""
         return None
 
+    def share(self, source: Source, rows: int) -> None:
+        """Take over, without copying, what can be of the first `rows` rows of tiles of `source`."""
+
     @abstractmethod
     def park(self, rows: slice, cols: slice, total: Array, terms: int) -> None:
         """Keep a tile's unfinished sum, which includes every product before `terms`."""

@@ -70,6 +70,8 @@ class Step:
     spare: int = 0
     reports: bool = False
     """Every tile must report, so none is skipped for being there already."""
+    only: range | None = None
+    """The rows of tiles to compute, if not all. `out` is sealed by the step that has the last."""
 
     @cached_property
     def recurrent(self) -> bool:
@@ -79,7 +81,8 @@ class Step:
     def gram(self) -> bool:
         """Diagonal tiles are sums of a aᵀ."""
         product = self.product
-        return self.lower and product is not None and product.left is product.right
+        same = product is not None and product.left is product.right
+        return self.lower and same and self.dtype.kind == "f"
 
     @cached_property
     def starts(self) -> list[int]:
@@ -87,6 +90,8 @@ class Step:
 
     def columns(self, i: int) -> range:
         """The tiles of row i to compute."""
+        if self.only is not None and i not in self.only:
+            return range(0)
         start = self.starts[i] if self.recurrent or self.product is None else 0
         return range(start, i + 1 if self.lower else len(self.grid.cols))
 
@@ -97,7 +102,7 @@ class Step:
         start = max(self.starts[i], self.starts[j]) if self.lower else self.starts[i]
         if self.product.terms is Terms.ALL:
             return range(start, len(self.product.inner))
-        return range(start, j if self.recurrent else j + 1)
+        return range(start, j if self.recurrent else min(j + 1, len(self.product.inner)))
 
     def sources(self) -> list[Source]:
         operands = (self.product.left, self.product.right) if self.product else ()
@@ -137,6 +142,9 @@ class Runner(Protocol):
 
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
         """Compute a step, and return what its tiles reported."""
+
+    def reserve(self, nbytes: int, what: str) -> None:
+        """Count arrays that the algorithm holds against the budget, or refuse."""
 
     def release(self, target: Source) -> None:
         """Give back the memory of an intermediate result."""

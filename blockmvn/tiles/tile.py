@@ -41,7 +41,7 @@ def add_product(total: Array, a: Tile, b: Tile, sign: float, *, upper: bool = Fa
     """total += sign a b. With `upper`, b is upper triangular and most of its zeros are skipped."""
     if a is None or b is None:
         return
-    if upper and len(a) > 1 and len(b) >= 256:
+    if upper and len(a) > 1 and len(b) == b.shape[1] >= 256:
         for cols in Axis.regular(len(b), -(-len(b) // 32) * 8):
             blas.gemm(total[:, cols], a[:, : cols.stop], b[: cols.stop, cols], sign)
     else:

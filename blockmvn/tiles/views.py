@@ -1,6 +1,7 @@
 """Sources and targets that show another one differently, without copying it."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
 from typing import cast
 
 import numpy as np
@@ -19,6 +20,13 @@ class View(Source):
         self.settings = settings
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
+
+    def on(self, base: Source) -> "View":
+        """The same view of a staged copy of its base."""
+        view = copy.copy(self)
+        view.base, view.decodes, view.portable = base, base.decodes, base.portable
+        view.workspace += base.workspace - self.base.workspace
+        return view
 
     def identity(self) -> str | None:
         base = self.base.identity()
@@ -94,9 +102,9 @@ class Taken(View):
         self.rows, self.cols = rows, cols
         self.shape = len(rows), len(cols)
         self.symmetric = base.symmetric and np.array_equal(rows, cols)
-        self.blocks = base.chunk or (256, 256)
+        fitting = base.chunk and 64 <= base.chunk[0] * base.chunk[1] <= 2**22
+        self.blocks = base.chunk if base.chunk and fitting else (256, 256)
         self.chunk = None
-        self.decodes = False
         self.workspace += self.blocks[0] * self.blocks[1] * base.dtype.itemsize
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -117,6 +125,26 @@ def _by_block(indices: Array, block: int) -> list[tuple[slice, Array, Array]]:
         (slice(int(indices[to[0]]), int(indices[to[-1]]) + 1), to, indices[to] - indices[to[0]])
         for to in groups
     ]
+
+
+class Mapped(View):
+    """A function of each entry of `base`. It must be picklable, and keep the array's shape."""
+
+    def __init__(self, base: Source, function: Callable[[Array], Array]) -> None:
+        super().__init__(base, function.__name__)
+        self.function = function
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        for band in strips(*out.shape):
+            out[band] = self.function(out[band])
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.function is np.conjugate and self.base.known_zero(rows, cols)
+
+
+def conjugate(source: Source) -> Source:
+    return Mapped(source, np.conjugate) if source.dtype.kind == "c" else source
 
 
 class TargetView(View, Target):
@@ -142,6 +170,30 @@ class TargetView(View, Target):
         self.target.seal(receipts)
 
 
+class Flipped(TargetView):
+    """Takes the transpose of what `target` is to hold."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self.grid = target.grid.T
+        self.shape, self.chunk = self.grid.shape, self.grid.chunk
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.target.read(cols, rows, out.T)
+
+    def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
+        return self.target.write(cols, rows, None if tile is None else tile.T)
+
+    def holds(self, rows: slice, cols: slice) -> list[Receipt] | None:
+        return self.target.holds(cols, rows)
+
+    def park(self, rows: slice, cols: slice, total: Array, terms: int) -> None:
+        self.target.park(cols, rows, total.T, terms)
+
+    def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
+        return self.target.unpark(cols, rows, total.T)
+
+
 class Mirrored(TargetView):
     """Takes the lower tiles of a Hermitian matrix and writes both halves."""
 
@@ -163,6 +215,8 @@ class Mirrored(TargetView):
 
 def take(source: Source, rows: Array | None, cols: Array | None) -> Source:
     """The cheapest view of chosen rows and columns. None chooses all."""
+    if rows is None and cols is None:
+        return source
     down = np.arange(source.shape[0]) if rows is None else rows
     across = np.arange(source.shape[1]) if cols is None else cols
     if own := getattr(source, "take", None):

@@ -1,0 +1,132 @@
+"""Whether a factor, or a sample, belongs to a covariance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms.survey import Covariance
+from blockmvn.algorithms.tables import Membership, Small, double, square, times
+from blockmvn.algorithms.whitening import whiten
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Place, Product, Runner, Step
+from blockmvn.tiles.views import Mapped, Transposed, View, conjugate
+
+PROBES = 8
+FALSE_ALARM = 1e-6
+_SEED = 0x626C6F636B6D766E
+
+
+@dataclass(frozen=True)
+class Residual:
+    size: float
+    """The largest norm of a row of L Lᵀ − Σ, on the correlation scale, as estimated by probes."""
+    allowed: float
+    variable: int
+
+    @property
+    def ok(self) -> bool:
+        return self.size <= self.allowed
+
+
+def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
+    """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
+    d, order = factor.d, slice(None) if factor.order is None else factor.order
+    run.reserve(8 * PROBES * d * 16, "the probes")
+    scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
+    scales[scales == 0] = scales.max() or 1.0
+    probes = Normals(PROBES, d, _SEED).block() / scales
+    grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
+    half = times(run, Small(probes[:, order]), factor.lower, grid)
+    gaps = times(run, Small(half), conjugate(factor.lower), grid, transpose=True)
+    gaps = gaps - times(run, Small(probes), sigma.source, sigma.grid)[:, order]
+    norms = np.nan_to_num(np.sqrt(square(gaps / scales[order]).mean(axis=0)), nan=np.inf)
+    entry = 64 * float(np.finfo(factor.lower.dtype).eps)
+    allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
+    return Residual(float(norms.max()), allowed, int(np.arange(d)[order][norms.argmax()]))
+
+
+@dataclass(frozen=True)
+class _Correlations:
+    norms: Array
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        if place.rows == place.cols:
+            for at, row in enumerate(tile):
+                row[at:] = 0
+        total = 2 * float(tile.sum())
+        tile /= self.norms[place.rows, None]
+        tile /= self.norms[place.cols]
+        place.report = float(np.abs(tile, out=tile).max()), total
+
+
+class _Parts(View):
+    """Circular complex normals as real ones: each row's real part, then its imaginary part."""
+
+    def __init__(self, base: Source, grid: Grid) -> None:
+        super().__init__(base)
+        self.shape, self.dtype = (2 * base.shape[0], base.shape[1]), np.dtype(np.float64)
+        self.workspace += 32 * grid.rows.tile * grid.cols.tile
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        block = self.base.block(slice(rows.start // 2, (rows.stop + 1) // 2), cols)
+        at = np.arange(rows.start, rows.stop)
+        for odd, part in enumerate((block.real, block.imag)):
+            out[at % 2 == odd] = part[at[at % 2 == odd] // 2 - rows.start // 2]
+        out *= math.sqrt(2)
+
+
+def _chi_square(statistic: Array | float, freedom: float) -> Array:
+    """Two-sided p-values."""
+    return np.asarray(
+        2 * np.minimum(special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic))
+    )
+
+
+def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> dict[str, float]:
+    """P-values of exact tests that the whitened rows are independent standard normals.
+
+    Each is multiplied by the number of comparisons within its test (Bonferroni).
+    """
+    n, d = x.shape[0], factor.rank
+    grid = Grid.table(n, d, run.tile)
+    whitened = run.scratch("whitened", grid, double(factor.lower, x, mean))
+    whiten(run, factor, x, mean, whitened)
+    z: Source = whitened
+    if z.dtype.kind == "c":
+        z, n, grid = _Parts(z, grid), 2 * n, Grid.table(2 * n, d, run.tile)
+    if not d:
+        return {}
+    sums = times(run, Membership(n), z, grid)[0] / math.sqrt(n)
+    squares = times(run, Membership(n), Mapped(z, square), grid)[0]
+    found = {
+        "a variable's mean": d * special.erfc(np.abs(sums).max() / math.sqrt(2)),
+        "the means together": special.chdtrc(d, square(sums).sum()),
+        "a variable's variance": d * _chi_square(squares, n).min(),
+        "the variances together": _chi_square(squares.sum(), n * d),
+    }
+    if d > 1 and n > 1:
+        columns, finish = Transposed(z), _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
+        product = Product(columns, columns, grid.rows, +1.0)
+        step = Step(
+            "compare",
+            Grid(grid.cols, grid.cols),
+            z.dtype,
+            None,
+            None,
+            product,
+            finish,
+            True,
+            reports=True,
+        )
+        largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)
+        tail = special.betainc((n - 1) / 2, 0.5, max(0.0, 1 - max(largest) ** 2))
+        found["a pair's correlation"] = d * (d - 1) / 2 * tail
+        found["the correlations together"] = _chi_square(
+            max(0.0, sum(totals) + squares.sum()) / d, n
+        )
+    return {test: min(1.0, float(np.nan_to_num(p))) for test, p in found.items()}

@@ -1,0 +1,133 @@
+"""Sums over the rows or the columns of a table, and other small operations on one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn.tiles.grid import Array, Axis, Grid, length, strips
+from blockmvn.tiles.source import DType, Source, Target
+from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, copy
+from blockmvn.tiles.views import View, take
+
+
+def square(values: Array) -> Array:
+    return np.asarray((values * values.conj()).real)
+
+
+def double(*sources: Source | Array | None) -> DType:
+    """float64, or complex128 if any of the sources is complex."""
+    return np.result_type(np.float64, *(source.dtype for source in sources if source is not None))
+
+
+class Small(Source):
+    """A few rows that travel with the step: a vector, or probes."""
+
+    def __init__(self, values: Array) -> None:
+        self.values, self.dtype = values, values.dtype
+        self.shape = len(values), values.shape[1]
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = self.values[rows, cols]
+
+
+class Minus(View):
+    """`base` with a vector taken from every row."""
+
+    def __init__(self, base: Source, vector: Array) -> None:
+        super().__init__(base, vector)
+        self.vector, self.dtype = vector, double(base, vector)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        out -= self.vector[cols]
+
+
+@dataclass(frozen=True)
+class Plus:
+    """Adds a vector to every row: last, so that it rounds away no digit of the sum."""
+
+    vector: Array
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        tile += self.vector[place.cols]
+        return tile
+
+
+class Membership(Source):
+    """Row g is 1 at the observations of group g. Without `codes`, all are in one group."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, n: int, codes: Array | None = None) -> None:
+        self.codes = codes
+        self.shape = 1 if codes is None else int(codes.max()) + 1, n
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        groups = np.arange(rows.start, rows.stop)[:, None]
+        out[...] = 1 if self.codes is None else self.codes[cols] == groups
+
+
+class RowSums(View):
+    """One column: each row's sum of a real function of its entries."""
+
+    def __init__(self, base: Source, grid: Grid, function: Callable[[Array], Array]) -> None:
+        super().__init__(base)
+        self.axis, self.function = grid.cols, function
+        self.shape, self.dtype, self.chunk = (base.shape[0], 1), np.dtype(np.float64), None
+        self.workspace += grid.rows.tile * grid.cols.tile * double(base).itemsize
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = 0
+        memory = np.empty(len(out) * self.axis.tile, double(self.base))
+        for span in self.axis:
+            if not self.base.known_zero(rows, span):
+                tile = memory[: len(out) * length(span)].reshape(len(out), -1)
+                self.base.read(rows, span, tile)
+                for band in strips(*tile.shape):
+                    out[band, 0] += self.function(tile[band]).sum(axis=1)
+
+
+def column_of(grid: Grid) -> Grid:
+    return Grid(grid.rows, Axis((0, 1)))
+
+
+def _gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DType) -> Array:
+    target = run.scratch("sums", grid, dtype)
+    run.run(step(target))
+    values = target.block()
+    run.release(target)
+    return values
+
+
+def row_sums(run: Runner, table: Source, grid: Grid, function: Callable[[Array], Array]) -> Array:
+    sums = RowSums(table, grid, function)
+    return _gathered(run, lambda out: copy("sum", sums, out), column_of(grid), sums.dtype)[:, 0]
+
+
+def times(run: Runner, few: Source, table: Source, grid: Grid, *, transpose: bool = False) -> Array:
+    """`few` rows times a table on `grid`, or times its transpose."""
+    inner, outer = (grid.cols, grid.rows) if transpose else (grid.rows, grid.cols)
+    result = Grid(Axis.regular(few.shape[0], max(run.tile, 16)), outer)
+    product, dtype = Product(few, table, inner, +1.0, transpose=transpose), double(few, table)
+    return _gathered(
+        run, lambda out: Step("multiply", result, dtype, out, None, product), result, dtype
+    )
+
+
+def reorder(
+    run: Runner,
+    source: Source,
+    out: Target,
+    rows: Array | None,
+    cols: Array | None,
+    finish: Finish | None = None,
+) -> None:
+    """out = source[rows][:, cols]. One side at a time, or each tile would read everything."""
+    if rows is not None and cols is not None:
+        half = run.scratch("reordered", out.grid, out.dtype)
+        run.run(copy("reorder", take(source, rows, None), half))
+        run.run(copy("reorder", take(half, None, cols), out, finish))
+        run.release(half)
+    else:
+        run.run(copy("reorder", take(source, rows, cols), out, finish))

@@ -1,0 +1,94 @@
+"""Where an operation gets its factor: from an earlier call, or from its own job."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from blockmvn.algorithms.cholesky import Factorization, cholesky
+from blockmvn.algorithms.survey import lower_share, survey
+from blockmvn.api.arguments import MatrixLike, covariance_from
+from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.resume import Request
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.source import DType, Target
+from blockmvn.tiles.step import envelope
+
+Inputs = dict[str, Labelled | None]
+
+
+class Basis(ABC):
+    d: int
+    labels: Labels | None
+    dtype: DType
+    inputs: Inputs
+    settings: dict[str, Any]
+    tile: int | None = None
+    width: int | None = None
+    """The rank, if it is known."""
+    span: int = 0
+    """The size of the largest matrix involved, if that is not d."""
+
+    def own_mean(self) -> Array | None:
+        """The mean that belongs to the distribution, once it is factorized."""
+        return None
+
+    @abstractmethod
+    def factorize(self, job: Job) -> Factorization: ...
+
+    def request(
+        self,
+        operation: str,
+        n: int = 0,
+        inputs: Inputs | None = None,
+        *,
+        returns: int | None = None,
+        **settings: Any,
+    ) -> Request:
+        """For a job on n rows that returns `returns` numbers, by default n × d."""
+        inputs = {**self.inputs, **(inputs or {})}
+        sources = [array.source for array in inputs.values() if array]
+        itemsize = 16 if any(source.dtype.kind == "c" for source in sources) else 8
+        nbytes = (n * self.d if returns is None else returns) * itemsize
+        sizing = Sizing(self.span or self.d, sources, nbytes, itemsize, self.tile, n)
+        return Request(operation, sizing, inputs, {**self.settings, **settings})
+
+
+class Ready(Basis):
+    def __init__(self, factor: Factorization, lower: Labelled) -> None:
+        self.factor, self.inputs, self.settings = factor, {"factor": lower}, {}
+        self.width = factor.rank
+        self.d, self.labels, self.dtype, self.tile = (
+            factor.d,
+            factor.labels,
+            factor.lower.dtype,
+            factor.tile,
+        )
+
+    def factorize(self, job: Job) -> Factorization:
+        return self.factor.admitted(job)
+
+
+class Recipe(Basis):
+    """A covariance, and how to factor it."""
+
+    def __init__(self, sigma: MatrixLike) -> None:
+        self.sigma = covariance_from(sigma)
+        self.d, self.labels, self.dtype = (
+            self.sigma.shape[0],
+            self.sigma.labels,
+            np.dtype(np.float64),
+        )
+        self.inputs, self.settings = {"sigma": self.sigma}, {"dtype": self.dtype.name}
+
+    def room(self, job: Job, *, lasting: bool) -> Target:
+        grid = Grid.square(self.d, job.tile)
+        share = lower_share(envelope(self.sigma.source, grid.rows))
+        if lasting:
+            return job.lasting("data", grid, self.dtype, share)
+        return job.scratch("factor", grid, self.dtype, share)
+
+    def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
+        lower = self.room(job, lasting=lasting)
+        return cholesky(job, survey(job, self.sigma), lower)

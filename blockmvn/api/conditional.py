@@ -1,0 +1,188 @@
+"""Conditioning on observed variables."""
+
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms import blocks, conditioning
+from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.conditioning import Conditioned
+from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.tables import Small, double
+from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, returned, vector_from
+from blockmvn.api.basis import Basis
+from blockmvn.api.delivery import deliver
+from blockmvn.api.draws import draw
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.resume import perform
+from blockmvn.errors import InputError
+from blockmvn.storage.locations import Location
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.step import copy
+
+Variables = Iterable[int | str] | int | str
+
+
+class _Given(Basis):
+    """The checked arguments of `condition`, and what jobs without `out` have found from them."""
+
+    def __init__(
+        self, sigma: MatrixLike, given: Variables, values: MatrixLike, mean: MatrixLike
+    ) -> None:
+        self.sigma = covariance_from(sigma)
+        d, labels = self.sigma.shape[0], self.sigma.labels
+        self.given = positions_of(given, "given", d, labels)
+        if not 0 < len(self.given) < d:
+            raise InputError(
+                f"`given` has {len(self.given):,} of the {d:,} variables. Give some, but not all."
+            )
+        names = labels and tuple(labels[at] for at in self.given)
+        if np.isscalar(values) and not isinstance(values, str):
+            values = [values]
+        self.values = vector_from(values, "values", len(self.given), names, at=self.given)
+        self.mean = vector_from(0 if mean is None else mean, "mean", d, labels)
+        self.rest = np.setdiff1d(np.arange(d), self.given)
+        self.d, self.dtype = len(self.rest), double(self.sigma.source)
+        if double(self.values.source, self.mean.source).kind == "c" != self.dtype.kind:
+            raise InputError("the values or the mean are complex, but the covariance is real.")
+        self.labels = labels and tuple(labels[at] for at in self.rest)
+        where = Labelled(Small(self.given[:, None]), "given", ndim=1)
+        self.inputs = {
+            "sigma": self.sigma,
+            "given": where,
+            "values": self.values,
+            "prior mean": self.mean,
+        }
+        self.settings, self.span = {}, d
+        self.found: Conditioned | None = None
+        self._factor: Factorization | None = None
+
+    def conditioned(self, job: Job) -> Conditioned:
+        if self.found is None:
+            order, sigma = np.argsort(self.given), survey(job, self.sigma, whole=True)
+            values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.mean))
+            self.found = conditioning.condition(job, sigma, self.given[order], values[order], mean)
+            self.tile = job.tile
+        return self.found.admitted(job)
+
+    def factorize(self, job: Job) -> Factorization:
+        factor = self._factor or conditioning.conditional_factor(job, self.conditioned(job))
+        if not job.workspace.draft:  # whose scratch goes when it is done
+            self._factor = factor
+        return factor.admitted(job)
+
+    def own_mean(self) -> Array | None:
+        return self.found.mean if self.found else None
+
+
+class Conditional:
+    """The other variables, in their order, given the observed ones. Get one from `condition`."""
+
+    def __init__(self, given: _Given, options: Options) -> None:
+        self._given, self._options = given, options
+
+    def _found(self) -> Conditioned:
+        given = self._given
+
+        def work(job: Job) -> Result:
+            given.conditioned(job)
+            return Result("condition", {})
+
+        if given.found is None:
+            perform(given.request("condition"), work, None, self._options)
+        assert given.found is not None
+        return given.found
+
+    @property
+    def mean(self) -> Array:
+        return self._found().mean.copy()
+
+    @property
+    def variance(self) -> Array:
+        return self._found().variance.copy()
+
+    @property
+    def indices(self) -> Array:
+        """Where the other variables are in Σ."""
+        return self._given.rest.copy()
+
+    @property
+    def labels(self) -> list[str] | None:
+        return list(self._given.labels) if self._given.labels else None
+
+    def __repr__(self) -> str:
+        return f"<blockmvn.Conditional of {self._given.d:,} variables given {len(self._given.given):,}>"
+
+    def covariance(self, out: Location | None = None, **options: Unpack[RunOptions]) -> Any:
+        """The conditional covariance matrix."""
+        given, run = self._given, self._options.updated(options)
+
+        def work(job: Job) -> Result:
+            s = job.result(Grid.square(given.d, job.tile), given.dtype)
+            job.run(blocks.schur_step(given.conditioned(job).parts, s))
+            return Result(
+                "covariance",
+                {"data": Labelled(s, rows=given.labels, cols=given.labels, dims=SQUARE)},
+            )
+
+        request = given.request("conditional covariance", returns=given.d**2)
+        return returned(deliver(request, work, out, run), out, run)
+
+    def sample(
+        self,
+        n: int,
+        out: Location | None = None,
+        *,
+        seed: int | None = None,
+        start: int = 0,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """Rows `start` to `start + n` of the seed's endless conditional sample."""
+        return draw(self._given, n, out, self._options.updated(options), None, seed, start)
+
+    def _table(self, out: Location) -> Any:
+        """The mean and the variance as two columns at `out`."""
+        given = self._given
+
+        def work(job: Job) -> Result:
+            found = given.conditioned(job)
+            table = Small(np.column_stack([found.mean, found.variance]))
+            target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
+            job.run(copy("write", table, target))
+            data = Labelled(
+                target, rows=given.labels, cols=("mean", "variance"), dims=("variable", "statistic")
+            )
+            return Result("condition", {"data": data}, {"d": given.d})
+
+        request = given.request("condition", given.d, returns=0)
+        return returned(deliver(request, work, out, self._options), out, self._options)
+
+
+def deferred(
+    sigma: MatrixLike,
+    given: Variables,
+    values: MatrixLike,
+    *,
+    mean: MatrixLike = None,
+    **options: Unpack[RunOptions],
+) -> Conditional:
+    """For one call with `out`, which does all the work in its own job and so resumes all of it."""
+    return Conditional(_Given(sigma, given, values, mean), Options().updated(options))
+
+
+def condition(
+    sigma: MatrixLike,
+    given: Variables,
+    values: MatrixLike,
+    *,
+    mean: MatrixLike = None,
+    **options: Unpack[RunOptions],
+) -> Conditional:
+    """Condition N(mean, Σ) on `values` at the indices or labels `given`."""
+    conditional = deferred(sigma, given, values, mean=mean, **options)
+    conditional._found()
+    return conditional

@@ -1,0 +1,117 @@
+"""A covariance from a table of data."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms import estimation
+from blockmvn.algorithms.tables import Small
+from blockmvn.api.arguments import (
+    MatrixLike,
+    is_path,
+    load,
+    matching,
+    one_of,
+    real,
+    returned,
+    unique,
+)
+from blockmvn.api.delivery import deliver
+from blockmvn.api.matrix import Matrix
+from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.options import Options, RunOptions, switch
+from blockmvn.engine.resume import Request
+from blockmvn.errors import InputError
+from blockmvn.formats.choice import Without
+from blockmvn.formats.labels import labels_from
+from blockmvn.formats.reader import open_path, read_names
+from blockmvn.storage.locations import Location, folder_at
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.labelled import SQUARE, Labelled
+
+
+def _is_column(groups: Any) -> bool:
+    return isinstance(groups, str) and not folder_at(groups).present()
+
+
+def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
+    """Groups may be a column of the table, which then is no variable."""
+    if not _is_column(groups):
+        return load(x, "x"), read_names(groups, None) if is_path(groups) else groups
+    if is_path(x):
+        return open_path(x, None, Without(groups)), read_names(x, groups)
+    if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
+        return x._array, read_names(path, groups, x.attrs.get("name"))
+    if groups in getattr(x, "columns", ()):
+        return load(x.drop(columns=groups), "x"), x[groups]
+    raise InputError(f"groups={groups!r} is neither a file nor a column of the table.")
+
+
+def _codes(groups: Any, table: Labelled) -> Array:
+    names, n = np.asarray(groups), table.source.shape[0]
+    if names.shape not in ((n,), (n, 1)):
+        raise InputError(
+            f"groups has shape {names.shape}, but one is needed for each of {n:,} rows."
+        )
+    names = names.ravel()
+    if hasattr(groups, "iloc"):
+        order = matching(
+            labels_from(groups.index), table.rows, "groups", f"the rows of {table.name}"
+        )
+        names = names if order is None else names[order]
+    seen: dict[Any, int] = {}
+    codes = np.fromiter((seen.setdefault(name, len(seen)) for name in names.tolist()), np.int64, n)
+    for name, code in seen.items():
+        if name is None or str(name) in ("", "nan", "<NA>", "NaT"):
+            raise InputError(
+                f"the group of row {int((codes == code).argmax())} is missing. Fill it in."
+            )
+    return codes
+
+
+def covariance(
+    x: MatrixLike,
+    out: Location | None = None,
+    *,
+    groups: Any = None,
+    correlation: bool = False,
+    missing: str | None = None,
+    **options: Unpack[RunOptions],
+) -> Any:
+    """The sample covariance of the rows of x, over n minus the number of groups.
+
+    `groups` has one name for each row, or names a column of the table; the covariance is then
+    pooled within them. Missing values are refused, unless `missing` is "drop" (use the complete
+    rows) or "pairwise" (use, for each pair, the rows that have both).
+    """
+    run, correlation = Options().updated(options), switch("correlation", correlation)
+    missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))
+    if missing == "pairwise" and groups is not None:
+        raise InputError('missing="pairwise" cannot be pooled within groups. Use missing="drop".')
+    table, groups = _table_and_groups(x, groups)
+    n, d = real(table, "covariance").source.shape
+    if n < 2 or not d:
+        raise InputError(
+            f"{table.name} has shape {table.shape}. A covariance needs two rows or more."
+        )
+    labels, codes = (
+        unique(table.cols, table.name),
+        None if groups is None else _codes(groups, table),
+    )
+
+    def work(job: Job) -> Result:
+        target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
+        used = estimation.covariance(job, table, codes, missing, correlation, target)
+        return Result(
+            "covariance",
+            {"data": Labelled(target, rows=labels, cols=labels, dims=SQUARE)},
+            {"n": used},
+        )
+
+    inputs = {"x": table, "groups": None if codes is None else Labelled(Small(codes[:, None]))}
+    sizing = Sizing(d, [table.source], 8 * d * d, rows=n)
+    request = Request(
+        "covariance", sizing, inputs, {"correlation": correlation, "missing": missing}
+    )
+    return returned(deliver(request, work, out, run), out, run)

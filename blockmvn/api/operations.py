@@ -1,0 +1,255 @@
+"""What a factor is for."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms import sampling, solving, whitening
+from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.tables import Plus, column_of, double, reorder
+from blockmvn.api.arguments import MatrixLike, mean_from, returned, values_of
+from blockmvn.api.basis import Basis
+from blockmvn.api.delivery import deliver
+from blockmvn.api.draws import draw
+from blockmvn.api.rows import Rows
+from blockmvn.api.stored_factor import facts
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, RunOptions, switch
+from blockmvn.engine.resume import Request
+from blockmvn.errors import InputError
+from blockmvn.storage.locations import Location
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.views import conjugate, take
+
+Out = Location | None
+
+
+class Operations:
+    """The methods of a `Factor`. The command line also runs them on a covariance."""
+
+    def __init__(self, basis: Basis, options: Options) -> None:
+        self._basis, self._options = basis, options
+
+    def _deliver(
+        self,
+        request: Request,
+        compute: Callable[[Job, Factorization], Labelled],
+        out: Out,
+        options: RunOptions,
+    ) -> Any:
+        def work(job: Job) -> Result:
+            factor = self._basis.factorize(job)
+            return Result(request.operation, {"data": compute(job, factor)}, facts(factor))
+
+        run = self._options.updated(options)
+        return returned(deliver(request, work, out, run), out, run)
+
+    def sample(
+        self,
+        n: int,
+        out: Out = None,
+        *,
+        mean: MatrixLike = None,
+        seed: int | None = None,
+        start: int = 0,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ)."""
+        return draw(self._basis, n, out, self._options.updated(options), mean, seed, start)
+
+    def correlate(
+        self,
+        z: MatrixLike,
+        out: Out = None,
+        *,
+        mean: MatrixLike = None,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """mean + z Lᵀ, for one row or many. A singular factor uses the first `rank` columns."""
+        basis = self._basis
+        rows = Rows.of(z, "z", basis.d, basis.labels, or_width=basis.width)
+        center = mean_from(mean, basis.d, basis.labels)
+
+        def compute(job: Job, factor: Factorization) -> Labelled:
+            dtype = basis.dtype
+            if double(rows.array.source, center.source if center else None).kind == "c":
+                dtype = np.result_type(dtype, np.complex64)
+            x, result = rows.result(
+                job, basis.d, dtype, basis.labels or (center.rows if center else None)
+            )
+            values = values_of(center)
+            sampling.correlate(
+                job, factor, rows.admitted(job), x, None if values is None else Plus(values)
+            )
+            return result
+
+        request = basis.request("correlate", rows.n, {"z": rows.array, "mean": center})
+        return self._deliver(request, compute, out, options)
+
+    def whiten(
+        self,
+        x: MatrixLike,
+        out: Out = None,
+        *,
+        mean: MatrixLike = None,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """The z of which x is `correlate(z, mean=mean)`, for one row or many."""
+        basis = self._basis
+        rows, center = (
+            Rows.of(x, "x", basis.d, basis.labels),
+            mean_from(mean, basis.d, basis.labels),
+        )
+
+        def compute(job: Job, factor: Factorization) -> Labelled:
+            values = values_of(center)
+            dtype = double(factor.lower, rows.array.source, values)
+            z, result = rows.result(
+                job, factor.rank, dtype, basis.labels, variables=factor.order is None
+            )
+            whitening.whiten(job, factor, rows.admitted(job), values, z)
+            return result
+
+        request = basis.request("whiten", rows.n, {"x": rows.array, "mean": center})
+        return self._deliver(request, compute, out, options)
+
+    def _distances(
+        self, name: str, x: MatrixLike, out: Out, mean: MatrixLike, options: RunOptions
+    ) -> Any:
+        basis = self._basis
+        rows, center = (
+            Rows.of(x, "x", basis.d, basis.labels),
+            mean_from(mean, basis.d, basis.labels),
+        )
+        if (
+            basis.dtype.kind == "f"
+            and double(rows.array.source, center.source if center else None).kind == "c"
+        ):
+            raise InputError(f"{name} needs real data, because the covariance is real.")
+
+        def compute(job: Job, factor: Factorization) -> Labelled:
+            if name == "logpdf":
+                _need_full_rank(factor, "has no density")
+            grid = column_of(Grid.table(rows.n, basis.d, job.tile))
+            values = job.result(grid, np.dtype(np.float64), vector=True)
+            source, density = rows.admitted(job), name == "logpdf"
+            whitening.distances(job, factor, source, values_of(center), values, density=density)
+            return Labelled(values, rows=rows.array.rows, ndim=1, dims=("sample", ""))
+
+        request = basis.request(name, rows.n, {"x": rows.array, "mean": center}, returns=rows.n)
+        values = self._deliver(request, compute, out, options)
+        return float(values[0]) if rows.array.ndim == 1 and out is None else values
+
+    def mahalanobis(
+        self,
+        x: MatrixLike,
+        out: Out = None,
+        *,
+        mean: MatrixLike = None,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """Each row's distance from the mean (not its square). A vector gives a scalar."""
+        return self._distances("mahalanobis", x, out, mean, options)
+
+    def logpdf(
+        self,
+        x: MatrixLike,
+        out: Out = None,
+        *,
+        mean: MatrixLike = None,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """Each row's log density under N(mean, Σ). A vector gives a scalar."""
+        return self._distances("logpdf", x, out, mean, options)
+
+    def _solve(
+        self,
+        name: str,
+        b: MatrixLike,
+        out: Out,
+        options: RunOptions,
+        method: Callable[[Job, Factorization, Source, Target], None],
+        **settings: Any,
+    ) -> Any:
+        basis = self._basis
+        rows = Rows.of(b, "b", basis.d, basis.labels, columns=True)
+
+        def compute(job: Job, factor: Factorization) -> Labelled:
+            _need_full_rank(factor, "has no inverse")
+            x, result = rows.result(
+                job, basis.d, double(factor.lower, rows.array.source), basis.labels
+            )
+            method(job, factor, rows.admitted(job), x)
+            return result
+
+        request = basis.request(name, rows.n, {"b": rows.array}, **settings)
+        return self._deliver(request, compute, out, options)
+
+    def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
+        """Σ⁻¹b, for a vector or d × k columns."""
+
+        def method(job: Job, factor: Factorization, b: Source, x: Target) -> None:
+            if factor.order is None:
+                return solving.solve(job, factor.lower, b, x)
+            unordered = job.scratch("unordered", x.grid, x.dtype)
+            solving.solve(job, factor.lower, take(b, None, factor.order), unordered)
+            return reorder(job, unordered, x, None, factor.rows)
+
+        return self._solve("solve", b, out, options, method)
+
+    def solve_triangular(
+        self,
+        b: MatrixLike,
+        out: Out = None,
+        *,
+        transpose: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Any:
+        """L⁻¹b, or L⁻ᵀb with `transpose`, for a vector or d × k columns."""
+
+        def method(job: Job, factor: Factorization, b: Source, x: Target) -> None:
+            if factor.order is not None:
+                raise InputError(
+                    "this factor's variables are reordered, so L is not triangular in your order. "
+                    "Use `solve` or `whiten`."
+                )
+            if transpose:
+                job.run(solving.backward("backward", conjugate(factor.lower), b, x))
+            else:
+                job.run(solving.forward("forward", factor.lower, b, x))
+
+        return self._solve(
+            "solve_triangular", b, out, options, method, transpose=switch("transpose", transpose)
+        )
+
+    def inverse(self, out: Out = None, **options: Unpack[RunOptions]) -> Any:
+        """Σ⁻¹. To apply it, `solve` is faster and more accurate."""
+        basis = self._basis
+
+        def compute(job: Job, factor: Factorization) -> Labelled:
+            _need_full_rank(factor, "has no inverse")
+            result = job.result(Grid.square(basis.d, job.tile), double(factor.lower))
+            target = (
+                result
+                if factor.order is None
+                else job.scratch("unordered", result.grid, result.dtype)
+            )
+            solving.inverse(job, factor.lower, target)
+            if factor.order is not None:
+                reorder(job, target, result, factor.rows, factor.rows)
+            return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
+
+        return self._deliver(basis.request("inverse", returns=basis.d**2), compute, out, options)
+
+
+def _need_full_rank(factor: Factorization, consequence: str) -> None:
+    if factor.rank < factor.d:
+        raise InputError(
+            f"the covariance is singular (rank {factor.rank:,} of {factor.d:,}), so it "
+            f"{consequence}. "
+            "`whiten` and `mahalanobis` work on its support, and `jitter` makes it definite."
+        )

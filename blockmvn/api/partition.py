@@ -1,0 +1,96 @@
+"""Schur complements and the block LDLᵀ decomposition."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms import blocks
+from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.tables import double
+from blockmvn.api.arguments import MatrixLike, returned
+from blockmvn.api.basis import Recipe
+from blockmvn.api.delivery import deliver
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.resume import perform
+from blockmvn.errors import InputError
+from blockmvn.storage.locations import Location
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.step import copy
+from blockmvn.tiles.views import Window
+
+
+@dataclass(frozen=True)
+class BlockLDL:
+    """Σ = [I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]."""
+
+    multiplier: Any
+    """M = Bᵀ A⁻¹."""
+    leading: Any
+    """A."""
+    schur: Any
+    """S = C − Bᵀ A⁻¹ B."""
+
+
+def _checked(sigma: MatrixLike, leading: int) -> tuple[Recipe, int, int]:
+    recipe = Recipe(sigma)
+    if recipe.d < 2:
+        raise InputError(f"{recipe.sigma.name} has one variable, so it cannot be split.")
+    leading = whole_number("leading", leading, 1, recipe.d - 1)
+    return recipe, leading, recipe.d - leading
+
+
+def schur(
+    sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
+) -> Any:
+    """C − Bᵀ A⁻¹ B, where A is the first `leading` rows and columns. Only A must be definite."""
+    run, (recipe, p, q) = Options().updated(options), _checked(sigma, leading)
+
+    def work(job: Job) -> Result:
+        s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
+        parts = blocks.split(
+            job, survey(job, recipe.sigma, whole=True), np.arange(p), np.arange(p, p + q)
+        )
+        job.run(blocks.schur_step(parts, s))
+        labels = parts.rest.own_labels
+        return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
+
+    return returned(
+        deliver(recipe.request("schur", returns=q * q, leading=p), work, out, run), out, run
+    )
+
+
+def block_ldl(
+    sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
+) -> BlockLDL:
+    """Split Σ after its first `leading` variables. With `out`, the parts share a Zarr group."""
+    run, (recipe, p, q) = Options().updated(options), _checked(sigma, leading)
+    first, last = (recipe.labels[:p], recipe.labels[p:]) if recipe.labels else (None, None)
+
+    def work(job: Job) -> Result:
+        dtype, shapes = (
+            double(recipe.sigma.source),
+            {"multiplier": (q, p), "leading": (p, p), "schur": (q, q)},
+        )
+        m, a, s = (
+            job.result(Grid.regular(shape, (job.tile, job.tile)), dtype, name=name)
+            for name, shape in shapes.items()
+        )
+        checked = survey(job, recipe.sigma, whole=True)
+        parts = blocks.split(job, checked, np.arange(p), np.arange(p, p + q))
+        job.run(blocks.multiplier_step(parts, m))
+        job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))
+        job.run(blocks.schur_step(parts, s))
+        arrays = {
+            "multiplier": Labelled(m, rows=last, cols=first, dims=("variable", "given")),
+            "leading": Labelled(a, rows=first, cols=first, dims=("given", "given_2")),
+            "schur": Labelled(s, rows=last, cols=last, dims=SQUARE),
+        }
+        return Result("block_ldl", arrays)
+
+    request = recipe.request("block_ldl", returns=recipe.d**2 - p * q, leading=p)
+    arrays = perform(request, work, out, run).arrays
+    return BlockLDL(**{name: returned(array, out, run) for name, array in arrays.items()})

@@ -1,0 +1,146 @@
+"""Gathers the few numbers that a picture needs, and writes it."""
+
+import os
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.algorithms.pooling import pooled
+from blockmvn.api.arguments import (
+    MatrixLike,
+    covariance_from,
+    in_memory,
+    load,
+    matching,
+    one_of,
+    positions_of,
+    real,
+)
+from blockmvn.api.conditional import Variables
+from blockmvn.api.factor import as_factor
+from blockmvn.engine.job import Sizing
+from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.resume import Request, check_output, inspect
+from blockmvn.errors import InputError
+from blockmvn.formats import pictures
+from blockmvn.storage.locations import Location, folder_at
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.views import Finite, take
+
+KINDS = ("scatter", "whitening", "heatmap", "map")
+_PIXELS = 600
+_DOTS = 5000
+
+
+def _pair_covariance(sigma: MatrixLike, table: Labelled, pair: Array) -> Array:
+    factor = as_factor(sigma)
+    matrix = factor._lower if factor else covariance_from(sigma)
+    if matrix.shape[0] != table.source.shape[1]:
+        raise InputError(
+            f"{matrix.name} has {matrix.shape[0]:,} variables, but {table.name} has "
+            f"{table.source.shape[1]:,}."
+        )
+    order = matching(matrix.rows, table.cols, matrix.name, table.name)
+    at = pair if order is None else order[pair]
+    block = (
+        take(real(matrix, "a scatter plot").source, at, None if factor else at)
+        .block()
+        .astype(np.float64)
+    )
+    return block @ block.T if factor else block
+
+
+def _scatter(
+    table: Labelled, variables: Variables | None, sigma: MatrixLike, whitened: bool
+) -> Any:
+    n, d = real(table, "a scatter plot").source.shape
+    pair = positions_of((0, 1) if variables is None else variables, "variables", d, table.cols)
+    if len(pair) != 2 or n < 3:
+        raise InputError("a scatter plot needs two `variables` and at least three rows.")
+    dots = (
+        take(Finite(table.source, table.name), np.arange(min(n, _DOTS)), pair)
+        .block()
+        .astype(np.float64)
+    )
+    covariance = np.cov(dots.T) if sigma is None else _pair_covariance(sigma, table, pair)
+    names = [table.cols[at] if table.cols else f"variable {at}" for at in pair]
+    title = f"{len(dots):,} of {n:,} samples" if n > len(dots) else f"{n:,} samples"
+    return pictures.scatter(dots, covariance, names, title, whitened)
+
+
+def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
+    if points is None:
+        raise InputError("a map needs `points`, one for each variable.")
+    source, places = real(table, "a map").source, real(load(points, "points"), "a map")
+    if table.ndim == 1 or table.dimensions[0] == "variable" != table.dimensions[1][:8]:
+        row = whole_number("row", row, 0, source.shape[1] - 1)
+        values, labels = source.block(None, slice(row, row + 1))[:, 0], table.rows
+        title = table.cols[row] if table.cols else table.name
+    else:
+        row = whole_number("row", row, 0, source.shape[0] - 1)
+        values, labels, title = source.block(slice(row, row + 1))[0], table.cols, f"sample {row}"
+    if places.source.shape not in ((len(values), 1), (len(values), 2)):
+        raise InputError(
+            f"{places.name} has shape {places.shape}, but a map needs {len(values):,} points of "
+            "one or two coordinates. Pick them with `columns`."
+        )
+    order = matching(places.rows, labels, places.name, table.name)
+    coordinates = in_memory(places).reshape(len(values), -1)[
+        slice(None) if order is None else order
+    ]
+    return pictures.field(coordinates, values, places.cols, title)
+
+
+def plot(
+    source: MatrixLike,
+    out: Location,
+    *,
+    kind: str | None = None,
+    variables: Variables | None = None,
+    sigma: MatrixLike = None,
+    points: MatrixLike = None,
+    row: int = 0,
+    **options: Unpack[RunOptions],
+) -> None:
+    """Draw to a .png or .svg file.
+
+    "scatter" shows two `variables` of samples with the probability ellipses of `sigma`, or of the
+    samples themselves; "whitening" adds the same after whitening; "heatmap" shows any matrix;
+    "map" shows one `row` of samples over `points`. By default the input decides.
+    """
+    run, factor = Options().updated(options), as_factor(source)
+    array, place = factor._lower if factor else load(source, "the matrix"), folder_at(out)
+    suffix = one_of(
+        "the suffix of `out`", os.path.splitext(place.path)[1].lower(), (".png", ".svg")
+    )
+    check_output(place, str(out), {"source": array})
+    if not all(array.source.shape):
+        raise InputError(f"{array.name} is empty, so there is nothing to draw.")
+    if kind is None:
+        table = array.dimensions != SQUARE and not factor and array.source.shape[1] > 1
+        kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
+    pictures.load()
+    if one_of("kind", kind, KINDS) == "heatmap":
+        sizing = Sizing(
+            array.source.shape[1], [array.source], pictures.NBYTES, rows=array.source.shape[0]
+        )
+        image = inspect(
+            Request("plot", sizing, {"source": array}),
+            lambda job: pooled(job, array.source, _PIXELS),
+            run,
+        )
+        figure = pictures.heatmap(image, array)
+    elif kind == "map":
+        figure = _map(array, points, row)
+    else:
+        figure = _scatter(array, variables, sigma, kind == "whitening")
+    data = pictures.render(figure, suffix[1:])
+    parent, _, name = place.path.rpartition("/")
+    folder = place.at(parent or "/")
+    if place.names() or (folder.exists(name) and not run.overwrite and folder.read(name) != data):
+        raise InputError(
+            f"{out} already exists. Choose another output, or replace a picture with `overwrite`."
+        )
+    folder.make()
+    folder.put(name, data)

@@ -1,0 +1,31 @@
+"""A factor in the shape that `scipy.stats.multivariate_normal` takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import Covariance
+
+from blockmvn.api.matrix import Matrix
+from blockmvn.api.operations import Operations
+from blockmvn.tiles.grid import Array
+
+
+class FactorCovariance(Covariance):  # type: ignore[misc]
+    def __init__(self, factor: Operations, d: int, logdet: float, lower: Matrix) -> None:
+        self._factor, self._lower = factor, lower
+        self._shape, self._rank, self._log_pdet, self._allow_singular = (d, d), d, logdet, False
+
+    def _by_rows(self, method: Callable[[Array], Any], x: Array) -> Array:
+        return np.asarray(method(x.reshape(-1, x.shape[-1]))).reshape(x.shape)
+
+    def _whiten(self, x: Array) -> Array:
+        return self._by_rows(self._factor.whiten, x)
+
+    def _colorize(self, x: Array) -> Array:
+        return self._by_rows(self._factor.correlate, x)
+
+    @property
+    def _covariance(self) -> Array:
+        """L Lᵀ, which is refused if it does not fit in the factor's `memory`."""
+        return np.asarray(self._factor.correlate(self._lower))

@@ -1,0 +1,174 @@
+"""Checks that a result is intact, and that it belongs to a covariance."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
+
+from blockmvn import messages
+from blockmvn.algorithms import checking
+from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.tables import double
+from blockmvn.api.arguments import MatrixLike, is_path, load, matching, mean_from, values_of
+from blockmvn.api.basis import Recipe
+from blockmvn.api.factor import Factor, as_factor, operations_on
+from blockmvn.api.matrix import Matrix
+from blockmvn.api.rows import Rows
+from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.resume import Request, inspect
+from blockmvn.errors import InputError, StorageError
+from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.locations import folder_at
+from blockmvn.storage.result import Result, read_result
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.step import Place, Step
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` found. It is true if `ok`."""
+
+    problems: list[str] = field(default_factory=list)
+    chunks: int = 0
+    """How many chunks had their checksums compared."""
+    residual: float | None = None
+    """For a factor, the largest row norm of L Lᵀ − Σ on the correlation scale."""
+    allowed: float | None = None
+    p_value: float | None = None
+    """For samples, the chance of a fit this bad, were they from Σ."""
+    false_alarm_rate: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+@dataclass(frozen=True)
+class _Checksum:
+    tiles: StoredTiles
+
+    def __call__(self, _: Array, place: Place) -> None:
+        place.report = self.tiles.fault(place.rows.start, place.cols.start)
+
+
+def _checksums(result: Result, options: Options) -> Verification:
+    stored = [a.source for a in result.arrays.values() if isinstance(a.source, StoredTiles)]
+
+    def work(job: Job) -> list[str]:
+        # One entry stands for each chunk, which the finish streams through a strip.
+        steps = [
+            Step(
+                "checksums",
+                Grid.regular(t.grid.counts, (1, 1)),
+                double(),
+                None,
+                finish=_Checksum(t),
+                reports=True,
+            )
+            for t in stored
+        ]
+        return [fault for step in steps for _, fault in sorted(job.run(step).items())]
+
+    problems = inspect(Request("verify", Sizing(1, stored, rows=1), {}), work, options)
+    return Verification(problems, sum(tiles.count for tiles in stored))
+
+
+def _stored(result: Any) -> Result | None:
+    if isinstance(result, Factor):
+        result = result._lower.path or result._result
+    elif isinstance(result, Matrix) and isinstance(result._array.source, StoredTiles):
+        result = result._array.path
+    if isinstance(result, Result) or not is_path(result):
+        return result if isinstance(result, Result) else None
+    return read_result(folder_at(result), str(result))
+
+
+def _residual(
+    factor: Factor, sigma: MatrixLike, report: Verification, options: Options
+) -> Verification:
+    recipe, found = Recipe(sigma), factor._factor
+    if recipe.d != found.d:
+        return replace(
+            report, problems=[f"the factor has {found.d:,} variables, but Σ has {recipe.d:,}"]
+        )
+    order = matching(recipe.labels, found.labels, recipe.sigma.name, "the factor")
+
+    def work(job: Job) -> checking.Residual:
+        checked, admitted = survey(job, recipe.sigma, whole=True), found.admitted(job)
+        if order is not None:
+            rows = order if found.order is None else order[found.order]
+            admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])
+        return checking.residual(job, admitted, checked)
+
+    recipe.tile = found.tile
+    gap = inspect(recipe.request("verify", inputs={"factor": factor._lower}), work, options)
+    where = messages.variable(gap.variable, recipe.labels)
+    problem = (
+        f"L Lᵀ is not Σ: the residual is {gap.size:.2g} at {where}, where "
+        f"{gap.allowed:.2g} is allowed"
+    )
+    return replace(
+        report, problems=[] if gap.ok else [problem], residual=gap.size, allowed=gap.allowed
+    )
+
+
+def _fit(
+    x: MatrixLike, sigma: MatrixLike, mean: MatrixLike, report: Verification, options: Options
+) -> Verification:
+    basis = operations_on(sigma)._basis
+    rows, center = (
+        Rows.of(x, "the samples", basis.d, basis.labels),
+        mean_from(mean, basis.d, basis.labels),
+    )
+    if not rows.n:
+        raise InputError("there are no samples to check.")
+
+    def work(job: Job) -> dict[str, float]:
+        return checking.fit(job, basis.factorize(job), rows.admitted(job), values_of(center))
+
+    tests = inspect(basis.request("verify", rows.n, {"x": rows.array}, returns=0), work, options)
+    chances = {test: min(1.0, p * len(tests)) for test, p in tests.items()}
+    problems = [
+        f"the samples do not fit, judged by {test} after whitening (p = {p:.1g})"
+        for test, p in chances.items()
+        if p < checking.FALSE_ALARM
+    ]
+    p_value = min(chances.values(), default=1.0)
+    return replace(
+        report, problems=problems, p_value=p_value, false_alarm_rate=checking.FALSE_ALARM
+    )
+
+
+def verify(
+    result: Any, sigma: MatrixLike = None, *, mean: MatrixLike = None, **options: Unpack[RunOptions]
+) -> Verification:
+    """Compare a result's checksums and, given Σ, check a factor's residual or a sample's fit.
+
+    Samples are judged against the mean that they recorded, or else `mean`, or else 0.
+    """
+    run = (result._options if isinstance(result, Factor) else Options()).updated(options)
+    try:
+        stored = _stored(result)
+    except StorageError as error:
+        return Verification([str(error)])
+    if sigma is None and not (stored and any(array.path for array in stored.arrays.values())):
+        name = "this factor" if stored else load(result, "the array").name
+        raise InputError(
+            f"{name} is not a stored blockmvn result, so it has no checksums. Pass `sigma` too."
+        )
+    report = _checksums(stored, run) if stored else Verification()
+    if sigma is None or not report.ok:
+        return report
+    if factor := as_factor(result):
+        return _residual(factor, sigma, report, run)
+    if stored and (
+        stored.kind not in ("samples", "correlate", "matrix") or "distribution" in stored.facts
+    ):
+        raise InputError(
+            "only a factor or normal samples can be checked against Σ. Leave out `sigma`."
+        )
+    if mean is None and stored and "mean" in stored.arrays:
+        mean = Matrix(stored.arrays["mean"])
+    return _fit(result, sigma, mean, report, run)

@@ -1,0 +1,74 @@
+"""The commands that split a covariance in two."""
+
+import os
+from typing import Any
+
+import click
+
+import blockmvn as bm
+from blockmvn.cli import flags
+from blockmvn.cli.call import Call, Report, command, written
+
+
+@click.command(epilog="Example: blockmvn schur sigma.zarr --leading 10000 -o schur.zarr")
+@flags.sigma
+@click.option("--leading", type=int, required=True, help="How many variables the block A has.")
+@click.option("--ldl", is_flag=True, help="Write the multiplier and A as well.")
+@flags.out("the Schur complement")
+@flags.reading
+@flags.running
+@command
+def schur(call: Call) -> Report:
+    """The Schur complement C - Bᵀ A⁻¹ B of Σ = [A B; Bᵀ C]."""
+    arguments = call.matrix(call.sigma), call.leading, call.out
+    result = (
+        bm.block_ldl(*arguments, **call.run).schur if call.ldl else bm.schur(*arguments, **call.run)
+    )
+    return written(result, call.out)
+
+
+def _values(call: Call) -> Any:
+    """A file, or numbers separated by commas."""
+    if isinstance(call["values"], str) and not os.path.exists(call["values"]):
+        try:
+            return [float(item) for item in call["values"].split(",")]
+        except ValueError:
+            pass
+    return call.table(call["values"])
+
+
+@click.command(
+    epilog="\b\nExamples:\n"
+    "  blockmvn condition sigma.zarr --given 0:155 --values zinc.npy -o kriged.zarr\n"
+    "  blockmvn condition sigma.zarr --given 0,3 --values 1.5,-2 -n 100 -o samples.zarr"
+)
+@flags.sigma
+@click.option(
+    "--given", type=flags.Names(), required=True, help="Labels, or positions such as 3 or 0:155."
+)
+@click.option(
+    "--values", type=flags.PathOrNumber(), required=True, help="A file, or numbers with commas."
+)
+@flags.columns
+@flags.mean
+@flags.out("the result: by default the columns mean and variance")
+@click.option("-n", "--n", "n", type=int, help="Write this many conditional samples.")
+@flags.seed
+@click.option("--covariance", is_flag=True, help="Write the conditional covariance.")
+@flags.reading
+@flags.running
+@command
+def condition(call: Call) -> Report:
+    """The distribution of the other variables, given the values of some."""
+    from blockmvn.api.conditional import deferred
+
+    if call.covariance and call.n is not None:
+        raise click.UsageError("Choose either -n or --covariance.")
+    given = deferred(
+        call.matrix(call.sigma), call["given"], _values(call), mean=call.mean, **call.run
+    )
+    if call.n is not None:
+        return written(given.sample(call.n, call.out, seed=call.seed, **call.run), call.out)
+    if call.covariance:
+        return written(given.covariance(call.out, **call.run), call.out)
+    return written(given._table(call.out), call.out)
