@@ -21,6 +21,10 @@ class StorageError(BlockMVNError, OSError):
     """Stored data is lost, damaged, locked or out of reach."""
 
 
+class ClusterError(BlockMVNError):
+    """The cluster is out of reach, or cannot run this work."""
+
+
 class NotPositiveDefiniteError(InputError, np.linalg.LinAlgError):
     """The factorization failed at the variable `index`, counted from 0."""
 

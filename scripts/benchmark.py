@@ -16,6 +16,8 @@ SUITES = {
     "main": "dense",
     "scipy": "dense",
     "solves": "solves",
+    "cluster": "distributed",
+    "simulated": "distributed",
     "huge": "dense",
 }
 

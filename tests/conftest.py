@@ -1,5 +1,15 @@
+import os
+import runpy
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
+
+# This process and its children refuse every address but the loopback one.
+GUARD = Path(__file__).parent / "guard"
+runpy.run_path(str(GUARD / "sitecustomize.py"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(GUARD), os.environ.get("PYTHONPATH")]))
+pytest_plugins = ["servers"]
 
 settings.register_profile(
     "quick",

@@ -115,7 +115,8 @@ class Conditional:
         return list(self._given.labels) if self._given.labels else None
 
     def __repr__(self) -> str:
-        return f"<blockmvn.Conditional of {self._given.d:,} variables given {len(self._given.given):,}>"
+        given = self._given
+        return f"<blockmvn.Conditional of {given.d:,} variables given {len(given.given):,}>"
 
     def covariance(self, out: Location | None = None, **options: Unpack[RunOptions]) -> Any:
         """The conditional covariance matrix."""

@@ -48,9 +48,14 @@ def describe(source: MatrixLike) -> dict[str, Any]:
 
 def plan(sigma: MatrixLike, n: int | None = None, **options: Unpack[RunOptions]) -> dict[str, Any]:
     """The cost of factoring `sigma`, unless it is a factor, and of drawing n samples to disk."""
-    run, stored = Options().updated(options), as_factor(sigma)
+    run = Options().updated(options)
     n = None if n is None else whole_number("n", n, 0)
-    job = Job(run, Workspace(None, run.scratch))
+    with Job(run, Workspace(None, run.scratch)) as job:
+        return _plan(job, sigma, n)
+
+
+def _plan(job: Job, sigma: MatrixLike, n: int | None) -> dict[str, Any]:
+    stored = as_factor(sigma)
     nowhere = folder_at(".")  # these targets are planned for, and never written
     steps: list[Step] = []
     disk = 0
@@ -86,5 +91,5 @@ def plan(sigma: MatrixLike, n: int | None = None, **options: Unpack[RunOptions])
         "memory": int(job.memory),
         **forecast(job, steps),
         "disk": disk,
-        "free_disk": (folder_at(run.scratch or ".").free() or (0, None))[1],
+        "free_disk": (folder_at(job.options.scratch or ".").free() or (0, None))[1],
     }

@@ -84,11 +84,14 @@ reading = together(
     click.option("--precision", type=float, help="The relative rounding of the entries."),
 )
 
-RUNNING = ("memory", "workers", "tile", "scratch", "progress", "overwrite")
+RUNNING = ("memory", "workers", "tile", "scheduler", "scratch", "progress", "overwrite")
 running = together(
     click.option("--memory", metavar="SIZE", help="Peak size of the process, such as 512MiB."),
     click.option("--workers", type=int, help="Threads. Default: the cores available."),
     click.option("--tile", type=int, help="Tile edge. Default: chosen from the input."),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="A Dask scheduler, such as tcp://host:8786."
+    ),
     click.option("--scratch", type=PATH, help="Folder for intermediate results."),
     click.option("--progress/--no-progress", default=None, help="Default: on a terminal."),
     click.option("--overwrite", is_flag=True, help="Replace an existing result."),

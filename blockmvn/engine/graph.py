@@ -2,14 +2,13 @@
 
 import uuid
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 from dask.task_spec import Task as DaskTask
 from dask.task_spec import TaskRef
 
 from blockmvn.engine.loop import Outcome
 from blockmvn.engine.plan import Task
-from blockmvn.engine.progress import Progress
 from blockmvn.tiles.step import Step
 
 Key = tuple[str, int, int]
@@ -17,14 +16,6 @@ Key = tuple[str, int, int]
 
 class CancelledError(Exception):
     """Raised inside a task whose run has ended."""
-
-
-class Executor(Protocol):
-    def share(self, budget: int) -> tuple[int, int]:
-        """How many tasks can run at once, and their memory together, given this process's."""
-
-    def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:
-        """Run a graph on `workers` at once. When this ends, however it does, no task is running."""
 
 
 def build(

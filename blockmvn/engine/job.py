@@ -10,6 +10,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.engine import budget, machine, plan
 from blockmvn.engine.budget import Footprint
+from blockmvn.engine.cluster import Cluster, connect
 from blockmvn.engine.options import Options, ProcessMemory
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.threads import Threads
@@ -87,11 +88,25 @@ class Job:
     _unsealed: dict[object, list[Receipt]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.cluster = connect(self.options.scheduler, self.options.memory, self.workspace)
         memory = self.options.memory or machine.available_memory() // 4
         machine.trim()
         self.baseline = machine.resident() if isinstance(memory, ProcessMemory) else 0
         self.memory = memory
         self.threads = Threads(self.options.workers or machine.cores())
+
+    def __enter__(self) -> "Job":
+        try:
+            if self.cluster:
+                self.cluster.check()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.cluster:
+            self.cluster.close()
 
     @property
     def room(self) -> int:
@@ -113,7 +128,8 @@ class Job:
         returns = 0 if self.workspace.draft else sizing.returns
         given = fixed or self.options.tile
         tile = min(given or sizing.preferred(), max(sizing.d, 1))
-        while not given and tile > _SMALLEST_TILE and sizing.task_bytes(tile) > self.room - returns:
+        room = min(self.room - returns, self.cluster.room) if self.cluster else self.room - returns
+        while not given and tile > _SMALLEST_TILE and sizing.task_bytes(tile) > room:
             tile = -(-tile // 2)
         self.tile = tile
         self._task_bytes = needed = sizing.task_bytes(tile)
@@ -144,7 +160,7 @@ class Job:
         if nbytes > self.room:
             what = f"the result ({messages.size(nbytes)})"
             raise self.short_of(nbytes + self._task_bytes, what, "Pass `out` to write it to disk")
-        target = ArrayTiles(grid, dtype)
+        target = self.scratch(name, grid, dtype) if self.cluster else ArrayTiles(grid, dtype)
         self._held[target] = nbytes
         return target
 
@@ -160,7 +176,7 @@ class Job:
         nbytes = int(rows * cols * share * (height * width * dtype.itemsize + 400))
         comfort = 2 * self._task_bytes * self.threads.workers
         fits = nbytes <= self.room - comfort or nbytes <= min(self.room - self._task_bytes, 2**20)
-        if fits and not (self.workspace.draft and nbytes > _CHEAP):
+        if fits and not self.cluster and not (self.workspace.draft and nbytes > _CHEAP):
             target = MemoryTiles(grid, dtype)
             self._held[target] = nbytes
             return target
@@ -178,11 +194,12 @@ class Job:
         return all(edge % size == 0 for axis, size in axes for edge in axis.edges[:-1])
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
-        if isinstance(source, View) and source.decodes:
+        stays = source.portable or not self.cluster
+        if isinstance(source, View) and (source.decodes or not stays):
             inner = Grid.table(*source.base.shape, self.tile)
             return source.on(self.admit(source.base, inner, reread=True))
-        nested = self.nested(source, grid)
-        if not source.decodes or (nested and not reread):
+        nested = not source.decodes or self.nested(source, grid)
+        if stays and (not source.decodes or (nested and not reread)):
             return source
         # Decode each chunk once, and keep the pieces into which the tiles cut it.
         entries = 4 * max(grid.chunk[0] * grid.chunk[1], STRIP)
@@ -196,10 +213,24 @@ class Job:
         self.run(Step("read", blocks, dtype, staged, source))
         return staged
 
+    def _cluster_for(self, step: Step) -> Cluster | None:
+        """What only this process can read is copied to scratch by its own threads."""
+        return self.cluster if all(source.portable for source in step.sources()) else None
+
     def layout(self, step: Step) -> tuple[int, int]:
         """How many tasks of a step run at once, and the memory of each."""
         least = Footprint.of(step).task_bytes()
-        workers, memory = self.threads.share(self.room)
+        if cluster := self._cluster_for(step):
+            cluster.survey()  # workers come and go
+            if least > cluster.room:
+                address = min(cluster.workers, key=lambda at: cluster.workers[at][1])
+                raise BudgetError(
+                    f"a task needs {messages.size(least)}, but worker {address} has room for "
+                    f"{messages.size(cluster.room)}. Raise its memory limit or `memory`, "
+                    "or choose a smaller `tile`."
+                )
+            return cluster.share(least)
+        workers, memory = self.threads.workers, self.room
         if least > memory:
             what = "work on tiles of {:,} × {:,}".format(*step.grid.chunk)
             raise self.short_of(least, what, "Choose a smaller `tile`" if self.options.tile else "")
@@ -209,12 +240,12 @@ class Job:
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
         workers, memory = self.layout(step)
         self.workspace.check_disk()
-        self.began = True
+        self.began, executor = True, self._cluster_for(step) or self.threads
         progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
         receipts, reports = self._unsealed.pop(step.out, []), {}
         try:
             for tasks in plan.tasks(step, memory, workers):
-                for outcome in self.threads.run(step, tasks, workers, progress):
+                for outcome in executor.run(step, tasks, workers, progress):
                     receipts += outcome.receipts
                     reports.update(outcome.reports)
         finally:

@@ -106,6 +106,10 @@ class _Accumulator:
             self.outcome.receipts += receipts
             self.outcome.found += 1
             return
+        copies = step.product is None and step.finish is None
+        if copies and step.out and step.start and step.start.known_zero(*region):
+            self.outcome.receipts += step.out.write(*region, None)
+            return
         total = _shaped(memory, *region)
         added = step.out.unpark(*region, total) if step.out and terms else None
         if added is None and step.start:

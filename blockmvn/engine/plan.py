@@ -12,6 +12,9 @@ from blockmvn.tiles.step import Step, Terms
 
 MOST_TASKS = 100_000
 """A longer plan runs as several graphs, one after the other."""
+_STAGES = ((256, 4), (64, 4), (32, 2), (16, 2), (8, 2), (4, 1), (1, 1))
+"""How many terms before its end a sum is cut, and the edge of that stage's groups. Early stages
+have time to spare, and spend it on larger groups, which read less."""
 _ENTRY_COST = 40
 """Operations that BLAS does in the time it takes to read, check and write an entry."""
 
@@ -96,15 +99,23 @@ def _recurrent(step: Step, height: int, width: int, workers: int) -> Iterator[Gr
             wide = min(wide, high, max(1, j))
         elif active < workers:
             wide = 1
-        panel = range(j, j + wide)
-        diagonal = _runs(j, panel.stop, height) if step.lower else []
-        below = _runs(panel.stop if step.lower else 0, rows, high)
         # With fewer groups than workers, the early terms of later panels fill the gap.
         ahead = 0 if active >= workers + step.lower or workers == 1 else 2 * workers / active
-        stops = [j - back for back in (256, 64, 16, 4, 1) if back < 4 * ahead and j - back >= 2]
-        for stop in (*stops, None):
-            yield from (Group(some_rows, panel, stop) for some_rows in (*diagonal, *below))
-        j = panel.stop
+        for back, edge in _STAGES:
+            edge = edge if step.lower and workers > 8 else 1
+            while edge > min(height, width):
+                edge //= 2
+            if back < 4 * ahead and j - back >= 2 and j % edge == 0:
+                yield from _panel(step, range(j, min(j + edge, cols)), edge, edge, j - back)
+        yield from _panel(step, range(j, j + wide), height, high, None)
+        j += wide
+
+
+def _panel(step: Step, cols: range, height: int, high: int, stop: int | None) -> Iterator[Group]:
+    """The diagonal block in groups of `height` rows, and the rest in groups of `high`."""
+    diagonal = _runs(cols.start, cols.stop, height) if step.lower else []
+    below = _runs(cols.stop if step.lower else 0, len(step.grid.rows), high)
+    return (Group(rows, cols, stop) for rows in (*diagonal, *below))
 
 
 def tasks(step: Step, budget: int, workers: int) -> Iterator[list[Task]]:

@@ -13,7 +13,7 @@ from blockmvn.engine.options import Options
 from blockmvn.engine.workspace import Workspace, storage_error
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.storage.chunks import StoredTiles
-from blockmvn.storage.draft import SUFFIX, Draft, is_unfinished, is_vacant
+from blockmvn.storage.draft import SUFFIX, Draft, draft_of, is_vacant
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record, read_result, write_result
@@ -76,8 +76,7 @@ def _seed(request: Request) -> int:
 
 def inspect(request: Request, work: Callable[[Job], T], options: Options) -> T:
     """Run work that stores nothing, and so cannot be resumed."""
-    with _running(request):
-        job = Job(options, Workspace(None, options.scratch))
+    with _running(request), Job(options, Workspace(None, options.scratch)) as job:
         job.choose_tile(request.sizing)
         job.seed = _seed(request)
         try:
@@ -107,7 +106,7 @@ def _stored(
             "Move it, or choose another output."
         )
     described = request.describe()
-    if not is_unfinished(out) and (
+    if not draft_of(out).present() and (
         done := _finished(request, described, out, name, options, reuse)
     ):
         return done
@@ -118,9 +117,9 @@ def _stored(
         if done := _finished(request, described, out, name, options, reuse, draft.state):
             keep = False
             return done
-        job = Job(options, Workspace(draft, options.scratch))
-        _begin(request, described, job, draft, name)
-        result = work(job)
+        with Job(options, Workspace(draft, options.scratch)) as job:
+            _begin(request, described, job, draft, name)
+            result = work(job)
         seed = {"seed": job.seed} if request.random else {}
         write_result(draft.result, replace(result, job={**described, **seed, "tile": job.tile}))
         draft.publish()

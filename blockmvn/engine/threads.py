@@ -19,9 +19,6 @@ class Threads:
     def __init__(self, workers: int) -> None:
         self.workers = workers
 
-    def share(self, budget: int) -> tuple[int, int]:
-        return self.workers, budget
-
     def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:
         ended, buffers = threading.Event(), Buffers()
 

@@ -1,8 +1,6 @@
 """Where a job keeps its results and intermediate results: in memory or in folders."""
 
-import tempfile
 import uuid
-import weakref
 from collections import Counter
 
 from blockmvn import messages
@@ -10,18 +8,9 @@ from blockmvn.errors import BudgetError, StorageError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft
 from blockmvn.storage.folder import Folder
-from blockmvn.storage.locations import folder_at
+from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.source import DType, Source
-
-
-class TemporaryFolder:
-    """A folder that is removed when nothing refers to it any more, or at exit."""
-
-    def __init__(self, parent: str | None) -> None:
-        self.folder = folder_at(parent or tempfile.gettempdir()) / f"blockmvn-{uuid.uuid4().hex}"
-        self.folder.make()
-        self.remove = weakref.finalize(self, self.folder.remove)
 
 
 def stored_bytes(grid: Grid, dtype: DType, share: float) -> int:
@@ -35,6 +24,7 @@ class Workspace:
     def __init__(self, draft: Draft | None, scratch: str | None) -> None:
         self.draft, self._parent = draft, scratch
         self.temporary: TemporaryFolder | None = None
+        self._witnesses: list[str] = []
         self._names: Counter[str] = Counter()
         self._unwritten: dict[StoredTiles, int] = {}
 
@@ -44,6 +34,15 @@ class Workspace:
             return self.draft.scratch
         self.temporary = self.temporary or TemporaryFolder(self._parent)
         return self.temporary.folder
+
+    def witnesses(self) -> list[str]:
+        """A new file in each place that is written to, which every worker must be able to see."""
+        if not self._witnesses:
+            for folder in [self.scratch, *([self.draft.run] if self.draft else [])]:
+                folder.make()
+                folder.put("witness", uuid.uuid4().bytes)
+                self._witnesses.append(f"{folder}/witness")
+        return self._witnesses
 
     def unique(self, name: str) -> str:
         """Names repeat in order when a job is run again, which is how it finds its work."""

@@ -88,7 +88,7 @@ def check_size(path: str, name: str, expected: int, what: str) -> None:
 class RawFile(Source):
     def __init__(self, path: str, name: str, offset: int, shape: tuple[int, int], dtype: DType):
         self.path, self.offset, self.shape, self.stored = path, offset, shape, dtype
-        self.dtype = working_dtype(dtype, name)
+        self.dtype, self.witness = working_dtype(dtype, name), path
         expected = offset + shape[0] * shape[1] * dtype.itemsize
         check_size(path, name, expected, f"a {shape[0]:,} × {shape[1]:,} array of {self.dtype}")
 

@@ -15,6 +15,7 @@ from blockmvn.formats.raw import as_matrix, hash_files, read_rectangle, working_
 from blockmvn.formats.sliced import Sliced
 from blockmvn.storage.chunks import checksum
 from blockmvn.storage.folder import LocalFolder
+from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import DType, Source, digest
 
@@ -50,12 +51,18 @@ class ThroughZarr(Sliced):
     def __init__(self, array: Any, name: str, path: str | None) -> None:
         super().__init__(array, name, chunk_shape(array))
         self.path = path
-        self.portable = path is not None
+        self.portable, self.witness = path is not None, path and _metadata_file(array, path)
 
     def identity(self) -> str | None:
         if self.path and "://" not in self.path:
             return _identity(self.path)
-        return super().identity()
+        details = RemoteFolder(self.path).details() if self.path else {}
+        tags = {key: info.get("ETag") or info.get("etag") for key, info in details.items()}
+        return digest(tags) if tags and all(tags.values()) else super().identity()
+
+
+def _metadata_file(array: Any, path: str) -> str:
+    return f"{path}/{'.zarray' if array.metadata.zarr_format == 2 else 'zarr.json'}"
 
 
 def _identity(path: str) -> str:
@@ -75,7 +82,7 @@ class ChunkFiles(Source):
         self.dtype = working_dtype(self.stored, name)
         self.fill, self.metadata = array.fill_value or 0, array.metadata
         self.nbytes = math.prod(self.chunk) * self.stored.itemsize
-        self.decodes = bool(self.codecs)
+        self.decodes, self.witness = bool(self.codecs), _metadata_file(array, path)
         self.workspace = (len(self.codecs) + 2) * self.nbytes if self.codecs else 0
 
     @cached_property

@@ -31,7 +31,8 @@ def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
         shapes = {key: array.shape for key, array in result.arrays.items()}
         return result.arrays[choose(shapes, pick, name)]
     parent, _, key = folder.path.rpartition("/")
-    result = read_result(folder.at(parent), name) if pick is None else None
+    inside = pick is None and not parent.endswith("/") and not folder.exists(".zarray")
+    result = read_result(folder.at(parent), name) if inside else None
     return result.arrays.get(key) if result else None
 
 
@@ -48,7 +49,7 @@ def _refuse_pickles(folder: Folder, name: str) -> None:
 def _node(folder: Folder, name: str) -> Any:
     try:
         _refuse_pickles(folder, name)
-        store = LocalStore(folder.path, read_only=True)
+        store = folder.path if folder.remote else LocalStore(folder.path, read_only=True)
         if folder.exists(".zarray") or _node_type(folder) == "array":
             return zarr.open_array(store, mode="r")
         return zarr.open_group(store, mode="r", use_consolidated=False)  # which can be stale

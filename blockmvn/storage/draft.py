@@ -1,18 +1,20 @@
 """An unfinished result: the folder beside the output in which a run works until it is done."""
 
 import json
-import os
 import uuid
 from collections.abc import Mapping
 from typing import Any
 
-from blockmvn.errors import InputError
+from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.folder import Folder, sync_path
-from blockmvn.storage.lock import FileLock
+from blockmvn.storage.locations import folder_at
+from blockmvn.storage.lock import lock
 from blockmvn.storage.result import read_record
 
 SUFFIX = ".partial"
 _STATE = "blockmvn-run.json"
+_PUBLISHING = "blockmvn-publishing"
+"""An object store cannot rename. While this file exists, whatever is at the output is ours."""
 
 
 def draft_of(out: Folder) -> Folder:
@@ -25,9 +27,11 @@ def is_unfinished(out: Folder) -> bool:
 
 def is_vacant(out: Folder) -> bool:
     """Whether there is nothing to lose at `out`."""
-    if not out.remote and os.path.isfile(out.path):
+    if out.is_file():
         return False
     names = out.names()
+    if out.remote and "zarr.json" not in names and draft_of(out).exists(_PUBLISHING):
+        return True
     if names != ["zarr.json"]:
         return not names
     # zarr.open_group(path) leaves an empty group behind when it finds nothing to open.
@@ -47,13 +51,13 @@ class Draft:
 
     def __init__(self, out: Folder, name: str) -> None:
         self.out, self.folder = out, draft_of(out)
-        ours = ("lock", _STATE, "run-", ".")
+        ours = ("lock", _STATE, _PUBLISHING, "run-", ".")
         if any(not entry.startswith(ours) for entry in self.folder.names()):
             raise InputError(
                 f"{name}{SUFFIX} is needed while {name} is written, but it holds something else. "
                 "Move it, or choose another output."
             )
-        self._lock = FileLock(self.folder, name)
+        self._lock = lock(self.folder, name)
         self.state: dict[str, Any] | None
         try:
             self.state = json.loads(self.folder.read(_STATE))
@@ -76,7 +80,7 @@ class Draft:
     @property
     def scratch(self) -> Folder:
         elsewhere = self._state()["scratch"]
-        return self.run.at(elsewhere) if elsewhere else self.run / "scratch"
+        return folder_at(elsewhere) if elsewhere else self.run / "scratch"
 
     def begin(self, state: Mapping[str, Any], scratch: Folder | None) -> None:
         """Drop what an earlier run left, and record the new job."""
@@ -86,31 +90,38 @@ class Draft:
         self.folder.put(_STATE, json.dumps(self.state, indent=1).encode())
         if not self.folder.remote:
             sync_path(f"{self.folder}/{_STATE}")
+            sync_path(self.folder.path)
 
     def _clear(self) -> None:
         if self.state and str(self.scratch).endswith(f"/blockmvn-{self.state['run']}"):
             self.scratch.remove()
-        self.folder.delete(_STATE)
+        if self.folder.exists(_PUBLISHING) and read_record(self.out) is None:
+            self.out.remove()
         for entry in self.folder.names():
             if entry.startswith("run-"):
                 (self.folder / entry).remove()
+        self.folder.delete(_PUBLISHING)
+        self.folder.delete(_STATE)
         self.state = None
 
     def publish(self) -> None:
         """Put the finished result in the output's place."""
-        if read_record(self.out) is not None:
-            old = self.run / "old"
-            old.remove()
-            self.out.move(old)
-        elif is_vacant(self.out):
-            self.out.remove()
-        else:
-            raise InputError(f"something else appeared at {self.out}. Move it, and run again.")
+        self._lock.confirm()
+        replaces = read_record(self.out) is not None
+        if not replaces and not is_vacant(self.out):
+            raise StorageError(f"something else appeared at {self.out}. Move it, and run again.")
+        if self.out.remote:
+            self.folder.put(_PUBLISHING, b"")
+        elif replaces:
+            (self.run / "old").remove()
+            self.out.move(self.run / "old")
+        self.out.remove()
         self.result.move(self.out)
 
     def close(self, *, keep: bool) -> None:
         try:
             if not (keep and self.state):
+                self._lock.confirm()
                 self._clear()
                 self.folder.remove()
         finally:

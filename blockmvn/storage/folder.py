@@ -81,6 +81,9 @@ class Folder(ABC):
         """Whether there is anything, even a file, at this path."""
         return os.path.exists(self.path)
 
+    def is_file(self) -> bool:
+        return os.path.isfile(self.path)
+
     def link(self, other: "Folder", key: str) -> None:  # noqa: B027
         """Share a file of another folder, if that costs nothing."""
 

@@ -5,6 +5,7 @@ from urllib.parse import unquote, urlsplit
 
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
+from blockmvn.storage.remote import RemoteFolder
 
 Location = str | os.PathLike[str]
 
@@ -18,7 +19,7 @@ def folder_at(location: Location) -> Folder:
     if path.startswith("file://"):
         path = unquote(urlsplit(path).path)
     elif "://" in path:
-        raise InputError(f"{path} is not on a local file system.")
+        return RemoteFolder(path)
     return LocalFolder(os.path.realpath(os.path.expanduser(path)))
 
 

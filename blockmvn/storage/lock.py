@@ -1,14 +1,27 @@
-"""One run at a time for each output."""
+"""One run at a time for each output. The lock of a dead run does not block."""
 
 import errno
 import fcntl
+import json
 import os
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from typing import Any
+
+import psutil
 
 from blockmvn.errors import StorageError
 from blockmvn.storage.folder import Folder
+from blockmvn.storage.remote import RemoteFolder
+
+BEAT_SECONDS = 3.0
+_MISSED_BEATS = 5
 
 
-def busy(name: str) -> StorageError:
+def _busy(name: str) -> StorageError:
     return StorageError(f"another run is writing {name}. Wait for it, or choose another output.")
 
 
@@ -17,6 +30,8 @@ class FileLock:
 
     def __init__(self, folder: Folder, name: str) -> None:
         path = f"{folder.path}/lock"
+        self.enforced = True
+        """False on a file system without locks."""
         while True:
             folder.make()
             try:
@@ -26,13 +41,75 @@ class FileLock:
             try:
                 fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
+                self.enforced = False
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
                     self.release()
-                    raise busy(name) from None
+                    raise _busy(name) from None
             # The last holder may have removed the file between our opening and locking it.
-            if os.path.exists(path) and os.path.samestat(os.stat(path), os.fstat(self._descriptor)):
-                return
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.stat(path), os.fstat(self._descriptor)):
+                    return
             self.release()
+
+    def confirm(self) -> None:
+        """Raise if the lock was lost, which this kind cannot be."""
 
     def release(self) -> None:
         os.close(self._descriptor)
+
+
+class Lease:
+    """A lock in an object store: a file that its holder keeps rewriting."""
+
+    def __init__(self, folder: RemoteFolder, name: str) -> None:
+        self._folder, self._name, self._released = folder, name, threading.Event()
+        self._owner = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+        if (other := self._read()) is not None:
+            if self._alive(other):
+                raise _busy(name)
+            folder.delete("lock")
+        with suppress(FileExistsError):  # a retry can meet its own first attempt
+            folder.create("lock", self._beat())
+        self.confirm()
+        self._thread = threading.Thread(target=self._keep, daemon=True)
+        self._thread.start()
+
+    def _beat(self) -> bytes:
+        return json.dumps({**self._owner, "time": time.time()}).encode()
+
+    def _read(self) -> Any:
+        try:
+            return json.loads(self._folder.read("lock"))
+        except FileNotFoundError:
+            return None
+
+    def _alive(self, other: Any) -> bool:
+        """Watching the file needs no agreement between clocks."""
+        if other["host"] == self._owner["host"] and not psutil.pid_exists(other["pid"]):
+            return False
+        for _ in range(2 * _MISSED_BEATS):
+            time.sleep(BEAT_SECONDS / 2)
+            if (now := self._read()) != other:
+                return now is not None
+        return False
+
+    def _keep(self) -> None:
+        while not self._released.wait(BEAT_SECONDS):
+            with suppress(OSError):
+                self.confirm()
+                self._folder.put("lock", self._beat())
+
+    def confirm(self) -> None:
+        if (self._read() or {}).get("token") != self._owner["token"]:
+            raise _busy(self._name)
+
+    def release(self) -> None:
+        self._released.set()
+        self._thread.join()
+        with suppress(OSError):
+            self.confirm()
+            self._folder.delete("lock")
+
+
+def lock(folder: Folder, name: str) -> FileLock | Lease:
+    return Lease(folder, name) if isinstance(folder, RemoteFolder) else FileLock(folder, name)

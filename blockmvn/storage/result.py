@@ -144,6 +144,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             vector=ndim == 1,
             editable=kind == "matrix",
         )
+        tiles.witness = f"{folder}/zarr.json"
         arrays[key] = Labelled(
             tiles,
             name,

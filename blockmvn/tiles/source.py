@@ -39,6 +39,8 @@ class Source(ABC):
     """Bytes that one `read` allocates, beyond a few strips."""
     portable = True
     """Another process that sees the same storage can read it, and it is small when pickled."""
+    witness: str | None = None
+    """A file of it, by which to tell whether another machine sees the same storage."""
     symmetric = False
     """Symmetric and finite by construction, so that it needs no check."""
 

@@ -17,7 +17,7 @@ class View(Source):
 
     def __init__(self, base: Source, *settings: object) -> None:
         self.base = base
-        self.settings = settings
+        self.settings, self.witness = settings, base.witness
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
 
@@ -25,6 +25,7 @@ class View(Source):
         """The same view of a staged copy of its base."""
         view = copy.copy(self)
         view.base, view.decodes, view.portable = base, base.decodes, base.portable
+        view.witness = base.witness
         view.workspace += base.workspace - self.base.workspace
         return view
 

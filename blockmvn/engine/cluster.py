@@ -1,0 +1,221 @@
+"""Runs a graph on dask.distributed."""
+
+import hashlib
+import queue
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+import dask
+from dask.utils import parse_timedelta
+
+from blockmvn import messages
+from blockmvn.engine import graph, worker
+from blockmvn.engine.budget import Footprint
+from blockmvn.engine.loop import Outcome
+from blockmvn.engine.plan import Task
+from blockmvn.engine.progress import Progress
+from blockmvn.engine.workspace import Workspace
+from blockmvn.errors import BlockMVNError, ClusterError, InputError
+from blockmvn.tiles.step import Step
+
+_RESUMES = "Finished tiles are kept, and with `out` the same call resumes."
+
+
+def _patience() -> float:
+    """How long a cluster may be without workers, or its scheduler silent."""
+    return float(parse_timedelta(dask.config.get("blockmvn.timeout", "30s")))
+
+
+def connect(scheduler: Any, memory: int | None, workspace: Workspace) -> "Cluster | None":
+    """The cluster that `scheduler` names, or the active one. None means local threads."""
+    if scheduler is None and "distributed" in sys.modules:
+        with suppress(ValueError):
+            scheduler = sys.modules["distributed"].default_client()
+    if scheduler is None or (isinstance(scheduler, str) and scheduler == "threads"):
+        return None
+    distributed = messages.require("distributed", "cluster", "`scheduler`")
+    if isinstance(scheduler, distributed.Client):
+        if scheduler.status != "running" or scheduler.asynchronous:
+            raise ClusterError(
+                "the Client is closed or asynchronous. Pass a running, synchronous one."
+            )
+        return Cluster(scheduler, False, memory, workspace)
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    if not isinstance(address, str) or not address.rpartition(":")[2].rpartition("/")[2].isdigit():
+        raise InputError(
+            'scheduler must be a distributed.Client, an address such as "tcp://host:8786", '
+            f'or "threads", not {scheduler!r:.60}.'
+        )
+    try:
+        client = distributed.Client(address, timeout=min(10, _patience()), set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClusterError(
+            f"cannot reach the scheduler at {address} ({error}). Check the address, and that it "
+            "runs."
+        ) from None
+    return Cluster(client, True, memory, workspace)
+
+
+def _build_probe() -> Callable[[], str]:
+    # A nested function is pickled by value, so it also runs where the package is missing.
+    def probe() -> str:
+        try:
+            from blockmvn import __version__
+            from blockmvn.engine.worker import build
+        except ImportError as error:
+            return f"no usable blockmvn ({error})"
+        return f"blockmvn {__version__} (build {build()})"
+
+    return probe
+
+
+class Cluster:
+    def __init__(self, client: Any, owned: bool, memory: int | None, workspace: Workspace) -> None:
+        self.client, self._owned, self._memory, self._workspace = client, owned, memory, workspace
+        self._seen: dict[str, str | None] = {}
+        self.workers: dict[str, tuple[int, int]] = {}
+        """Each worker's threads, and the bytes that they may use together."""
+
+    def close(self) -> None:
+        if self._owned:
+            with suppress(OSError):
+                self.client.close(timeout=5)
+
+    def _ask(self, call: Callable[[], Any], seconds: float | None = None) -> Any:
+        """Wait for an asynchronous call of the client, but not for ever."""
+
+        async def asking() -> Any:
+            return await call()
+
+        try:
+            if self.client.status != "running":
+                raise ConnectionError("the connection is closed")
+            return self.client.sync(asking, callback_timeout=seconds or _patience())
+        except BlockMVNError:
+            raise
+        except OSError as error:
+            lost = self.client.status != "running" or type(error).__name__ == "CommClosedError"
+            if seconds and not lost:  # a task's own error, or a wait that the caller repeats
+                raise
+            raise ClusterError(f"the scheduler does not answer ({error!r}). {_RESUMES}") from None
+
+    def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """The answers of the workers that are still there."""
+        return dict(self._ask(lambda: self.client.run(function, *arguments, on_error="ignore")))
+
+    def _wait_for_workers(self) -> None:
+        deadline = time.monotonic() + _patience()
+        while not self._ask(self.client.nthreads):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"the cluster has had no workers for {_patience():g} s. Start some, or wait "
+                    f"longer with the Dask setting blockmvn.timeout. {_RESUMES}"
+                )
+            time.sleep(0.2)
+
+    def check(self) -> None:
+        """Wait for workers, and see that they and the scheduler have this very package."""
+        self._wait_for_workers()
+        probe = _build_probe()
+        builds = {f"worker {address}": b for address, b in self._on_workers(probe).items()}
+        builds["the scheduler"] = self._ask(lambda: self.client.run_on_scheduler(probe))
+        for who, build in builds.items():
+            if build != probe():
+                raise ClusterError(
+                    f"{who} has {build}, but this is {probe()}. Install the same everywhere."
+                )
+        self.survey()
+
+    def survey(self) -> None:
+        self._wait_for_workers()
+        self.workers = self._on_workers(worker.survey, self._memory) or self.workers
+        if not self.workers:
+            raise ClusterError("no worker answers. Look at their logs.")
+
+    @property
+    def room(self) -> int:
+        return min(room for _, room in self.workers.values())
+
+    def share(self, least: int) -> tuple[int, int]:
+        """How many tasks of at least `least` bytes can run at once, and the memory of each."""
+        slots = [
+            (max(1, min(threads, room // least)), room) for threads, room in self.workers.values()
+        ]
+        return sum(count for count, _ in slots), min(room // count for count, room in slots)
+
+    def _ticket(self, step: Step, tasks: list[Task]) -> worker.Ticket:
+        """Leave the step in scratch, once every worker is known to see what it reads and writes."""
+        scratch = self._workspace.scratch
+        paths = {*self._workspace.witnesses(), *(s.witness for s in step.sources() if s.witness)}
+        if new := {path: worker.stamp(path) for path in paths - set(self._seen)}:
+            for address, path in sorted(self._on_workers(worker.unseen, new).items()):
+                if path:
+                    raise worker.blind(address, path)
+            self._seen.update(new)
+        shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
+        task_bytes = max(Footprint.of(step).task_bytes(*shape) for shape in shapes)
+        try:
+            data = cloudpickle.dumps((step, {path: self._seen[path] for path in paths}, task_bytes))
+        except Exception as error:  # pickling runs the user's code
+            raise ClusterError(
+                f'an input cannot be sent to the workers ({error}). Use scheduler="threads".'
+            ) from error
+        key = f"{uuid.uuid4().hex}.step"
+        scratch.put(key, data)
+        return worker.Ticket(
+            f"{scratch}/{key}", hashlib.sha256(data).hexdigest(), worker.build(), self._memory
+        )
+
+    def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:
+        ticket = self._ticket(step, tasks)
+        nodes = graph.build(step, tasks, worker.compute, ticket)
+        priorities = {key: int(task.urgency) for key, task in zip(nodes, tasks, strict=True)}
+        futures: list[Any] = []
+        try:
+            with dask.annotate(priority=priorities.__getitem__):
+                futures = self.client.get(nodes, list(nodes), sync=False)
+            return self._collect(futures, tasks, progress)
+        finally:
+            with suppress(OSError, BlockMVNError):
+                self._ask(lambda: self.client.cancel(futures), 10)
+                self._on_workers(worker.end, ticket)
+                self._workspace.scratch.delete(ticket.path.rpartition("/")[2])
+
+    def _collect(self, futures: list[Any], tasks: list[Task], progress: Progress) -> list[Outcome]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        done: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for number, future in enumerate(futures):
+            future.add_done_callback(lambda _, number=number: done.put(number))
+        outcomes: list[Outcome] = []
+        waiting: list[int] = []
+        while len(outcomes) < len(tasks):
+            try:
+                waiting += [] if waiting else [done.get(timeout=1)]
+                waiting += [done.get() for _ in range(done.qsize())]
+                batch = [futures[number] for number in waiting]
+                fetched = self._ask(lambda batch=batch: self.client.gather(batch), 5)  # type: ignore[misc]
+            except (queue.Empty, TimeoutError):
+                self._wait_for_workers()
+                continue
+            except KilledWorker as error:
+                raise ClusterError(
+                    f"workers kept dying during task {error.task}. If they ran out of memory, "
+                    f"lower `memory`. {_RESUMES}"
+                ) from None
+            except (CancelledError, graph.CancelledError):
+                raise ClusterError(
+                    f"the scheduler is gone, or cancelled the work. {_RESUMES}"
+                ) from None
+            for number, outcome in zip(waiting, fetched, strict=True):
+                progress.advance(tasks[number].work, found=outcome.found > 0)
+            outcomes += fetched
+            waiting = []
+        return outcomes

@@ -1,0 +1,148 @@
+"""What runs on a cluster's workers."""
+
+import hashlib
+import os
+import pickle
+import threading
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from blockmvn.engine import budget, machine
+from blockmvn.engine.graph import CancelledError
+from blockmvn.engine.loop import Buffers, Outcome, accumulate
+from blockmvn.engine.options import ProcessMemory
+from blockmvn.engine.plan import Group
+from blockmvn.errors import ClusterError
+from blockmvn.storage.locations import folder_at
+from blockmvn.tiles.source import digest
+from blockmvn.tiles.step import Step
+
+_SHARE_OF_LIMIT = 0.68
+"""Dask pauses a worker at 80% of its limit, and starts to worry at 70%."""
+
+
+@cache
+def build() -> str:
+    """A hash of the package's code. Steps are pickled, so every process needs the same."""
+    return digest(
+        [path.read_text("utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    )[:8]
+
+
+def stamp(path: str) -> str | None:
+    """Something about a file that a different file at the same path would not share."""
+    parent, _, key = path.rpartition("/")
+    try:
+        folder = folder_at(parent or "/")
+        changed = None if folder.remote else int(os.stat(path).st_mtime)
+        return digest(folder.tail(key, 4096).hex(), changed)
+    except OSError:
+        return None
+
+
+def room(worker: Any, memory: int | None) -> int:
+    """The bytes that this worker's tasks may use together."""
+    limit, used = worker.memory_manager.memory_limit, machine.resident()
+    allowed = [int(_SHARE_OF_LIMIT * limit) - used] if limit else []
+    if memory:
+        allowed.append(memory - used if isinstance(memory, ProcessMemory) else memory)
+    return budget.usable(min(allowed, default=machine.available_memory() // 4))
+
+
+def survey(memory: int | None, dask_worker: Any) -> tuple[int, int]:
+    machine.trim()
+    return int(dask_worker.state.nthreads), room(dask_worker, memory)
+
+
+def unseen(stamps: Mapping[str, str | None]) -> str | None:
+    return next((path for path, expected in stamps.items() if stamp(path) != expected), None)
+
+
+def blind(address: str, path: str) -> ClusterError:
+    place = path.partition(".partial/")[0].partition("/blockmvn-")[0]
+    return ClusterError(
+        f"worker {address} does not see the same {place} as this process. Put the inputs, `out` "
+        "and `scratch` on a file system that all share, under one path, or in an object store."
+    )
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """What a task carries in place of its step, which waits in scratch."""
+
+    path: str
+    sha256: str
+    build: str
+    memory: int | None
+
+
+class _Run:
+    """A worker's state for one graph."""
+
+    def __init__(self, ticket: Ticket, worker: Any) -> None:
+        if build() != ticket.build:
+            raise ClusterError(
+                f"worker {worker.address} has another build of blockmvn. Install the same one."
+            )
+        parent, _, key = ticket.path.rpartition("/")
+        try:
+            data = folder_at(parent).read(key)
+        except FileNotFoundError:
+            raise blind(worker.address, ticket.path) from None
+        if hashlib.sha256(data).hexdigest() != ticket.sha256:  # only our own pickle is loaded
+            raise blind(worker.address, ticket.path)
+        self.step: Step
+        self.step, stamps, task_bytes = pickle.loads(data)
+        if path := unseen(stamps):  # this worker may have joined after the others were checked
+            raise blind(worker.address, path)
+        self.slots = threading.Semaphore(max(1, room(worker, ticket.memory) // task_bytes))
+        self.ended, self.running = False, 0
+
+
+_runs: OrderedDict[tuple[str, Ticket], _Run] = OrderedDict()
+_changed = threading.Condition()
+
+
+def compute(ticket: Ticket, group: Group, _work: float, *_earlier: Outcome) -> Outcome:
+    from distributed import get_worker
+
+    worker = get_worker()
+    task, key = worker.state.tasks.get(worker.get_current_task()), (worker.address, ticket)
+    with _changed:
+        if key not in _runs:
+            for stale in [old for old, run in _runs.items() if not run.running][:-8]:
+                del _runs[stale]  # left by clients that were killed
+            _runs[key] = _Run(ticket, worker)
+        run = _runs[key]
+        run.running += 1
+
+    def tick(_: float) -> None:
+        if run.ended or getattr(task, "state", None) == "cancelled":
+            raise CancelledError
+
+    try:
+        with run.slots:
+            tick(0)
+            return accumulate(run.step, group, tick, Buffers())
+    finally:
+        with _changed:
+            run.running -= 1
+            _changed.notify_all()
+
+
+async def end(ticket: Ticket, dask_worker: Any) -> None:
+    """Stop this worker's tasks of a graph, and return when they have."""
+    import asyncio
+
+    def drain() -> None:
+        with _changed:
+            if run := _runs.pop((dask_worker.address, ticket), None):
+                run.ended = True
+                _changed.wait_for(lambda: not run.running, timeout=20)
+        machine.trim()
+
+    await asyncio.to_thread(drain)

@@ -1,0 +1,110 @@
+"""A scheduler, workers and an S3 server, as real processes on 127.0.0.1."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Processes:
+    """A cluster started by Dask's own commands, in a working directory of its own."""
+
+    def __init__(self, folder, workers):
+        from distributed import Client
+
+        self.folder, self.started = Path(folder), []
+        file = self.folder / "scheduler.json"
+        self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", file)
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        self.address = json.loads(file.read_text())["address"]
+        self.client = Client(self.address, set_as_default=False)
+        self.workers = [self.add_worker() for _ in range(workers)]
+        wait_until(lambda: len(self.client.nthreads()) == workers)
+
+    def _dask(self, *arguments, env=None):
+        command = [sys.executable, "-m", "dask", *map(str, arguments), *LOOPBACK]
+        self.started.append(
+            subprocess.Popen(command, cwd=self.folder, env={**os.environ, **(env or {})}, **QUIET)
+        )
+        return self.started[-1]
+
+    def add_worker(self, env=None):
+        settings = [
+            "--no-nanny",
+            "--nthreads",
+            "2",
+            "--memory-limit",
+            "1GiB",
+            "--local-directory",
+            ".",
+        ]
+        return self._dask("worker", self.address, *settings, env=env)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.client.close()
+        for process in self.started:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("cluster"), 2) as processes:
+        yield processes
+
+
+@pytest.fixture(scope="session")
+def bucket():
+    """The URL of a bucket. Processes that are started later inherit the way to it."""
+    import s3fs
+
+    port = free_port()
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    server = subprocess.Popen(command, **QUIET)
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+            "AWS_ACCESS_KEY_ID": "test",
+            "AWS_SECRET_ACCESS_KEY": "test",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "NO_PROXY": "127.0.0.1",
+        }.items():
+            patch.setenv(name, value)
+        try:
+            wait_until(listening)
+            s3fs.S3FileSystem().mkdir("bucket")
+            yield "s3://bucket"
+        finally:
+            server.kill()
+            server.wait()
