@@ -12,7 +12,7 @@ from blockmvn.tiles.step import Step, Terms
 
 MOST_TASKS = 100_000
 """A longer plan runs as several graphs, one after the other."""
-_STAGES = ((256, 4), (64, 4), (32, 2), (16, 2), (8, 2), (4, 1), (1, 1))
+_STAGES = ((256, 2), (64, 2), (32, 2), (16, 2), (4, 1), (1, 1))
 """How many terms before its end a sum is cut, and the edge of that stage's groups. Early stages
 have time to spare, and spend it on larger groups, which read less."""
 _ENTRY_COST = 40
@@ -105,7 +105,7 @@ def _recurrent(step: Step, height: int, width: int, workers: int) -> Iterator[Gr
             edge = edge if step.lower and workers > 8 else 1
             while edge > min(height, width):
                 edge //= 2
-            if back < 4 * ahead and j - back >= 2 and j % edge == 0:
+            if back < (16 if workers > 8 else 4) * ahead and j - back >= 2 and j % edge == 0:
                 yield from _panel(step, range(j, min(j + edge, cols)), edge, edge, j - back)
         yield from _panel(step, range(j, j + wide), height, high, None)
         j += wide

@@ -98,7 +98,7 @@ def cluster(bench):
 
 
 def simulated(bench):
-    for tile, bandwidth in ((2000, 2.5e9), (2000, 1e9)):
+    for tile, bandwidth in ((1400, 5e9), (1400, 2.5e9), (1400, 1e9), (2000, 2.5e9)):
         run = bench.python("", SIMULATION.format(200_000, tile, 256, bandwidth))
         found = run.found
         bench.row(
