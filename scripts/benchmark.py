@@ -18,6 +18,7 @@ SUITES = {
     "solves": "solves",
     "cluster": "distributed",
     "simulated": "distributed",
+    "files": "files",
     "huge": "dense",
 }
 

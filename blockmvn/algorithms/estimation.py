@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms.scaling import on_diagonal
 from blockmvn.algorithms.tables import Membership, row_sums, square, times
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, Grid, shift, strips
+from blockmvn.tiles.grid import Array, Grid, on_diagonal, shift, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source, Target
 from blockmvn.tiles.step import Finish, Place, Product, Runner, Step

@@ -1,37 +1,12 @@
-"""A covariance from correlations and standard deviations."""
+"""Correlations, checked to be such."""
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, shift, strips
+from blockmvn.tiles.grid import Array, on_diagonal
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import View
-
-
-class Scaled(View):
-    """D A D, for a diagonal D."""
-
-    def __init__(self, base: Source, scales: Array) -> None:
-        super().__init__(base, scales)
-        self.scales, self.symmetric = scales, base.symmetric
-        self.dtype = np.result_type(base.dtype, np.float64)
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        self.base.read(rows, cols, out)
-        for band in strips(*out.shape):
-            # The scales are multiplied first, so that symmetry stays exact.
-            out[band] *= np.outer(self.scales[shift(band, rows.start)], self.scales[cols])
-
-    def known_zero(self, rows: slice, cols: slice) -> bool:
-        return self.base.known_zero(rows, cols)
-
-
-def on_diagonal(rows: slice, cols: slice) -> tuple[Array, tuple[Array, Array]]:
-    """The variables whose diagonal entry is in a rectangle, and where in it they are."""
-    variables = np.arange(max(rows.start, cols.start), min(rows.stop, cols.stop))
-    return variables, (variables - rows.start, variables - cols.start)
 
 
 class UnitDiagonal(View):

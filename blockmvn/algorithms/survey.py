@@ -108,6 +108,10 @@ class _Compare:
 
     def __call__(self, tile: Array, place: Place) -> Array:
         rows, cols = place.rows, place.cols
+        if self.source.mirrored and rows != cols:
+            refuse_not_finite(tile, rows, cols, self.name)
+            place.report = _Finding(0.0, 0, 0, 0, 0, is_zero(tile), is_zero(tile))
+            return tile
         upper = place.spare[: tile.size].reshape(tile.shape[::-1])
         if rows == cols:
             upper[...] = tile

@@ -14,6 +14,7 @@ from blockmvn import messages
 from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import Options, whole_number
 from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
@@ -32,11 +33,11 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def load(value: MatrixLike, name: str) -> Labelled:
+def load(value: MatrixLike, name: str, *, vector: bool = False) -> Labelled:
     if isinstance(value, Matrix):
         return value._array
     if is_path(value):
-        return open_path(value, None)
+        return open_path(value, Hints(vector=vector))
     return from_object(value, name)
 
 
@@ -156,7 +157,7 @@ def vector_from(
         value = value.item()
     if isinstance(value, Real | complex):
         value = np.full(d, value)
-    array = as_column(load(value, name))
+    array = as_column(load(value, name, vector=True))
     if array.shape[0] != d:
         called = name if array.name == name else f"{name} ({array.name})"
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from blockmvn.algorithms.cholesky import Factorization, cholesky
 from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.api.arguments import MatrixLike, covariance_from
+from blockmvn.api.arguments import MatrixLike, covariance_from, mean_from
 from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.resume import Request
 from blockmvn.tiles.grid import Array, Grid
@@ -29,6 +29,12 @@ class Basis(ABC):
     """The rank, if it is known."""
     span: int = 0
     """The size of the largest matrix involved, if that is not d."""
+
+    mean: Array | None = None
+    """The means that came with the covariance."""
+
+    def center(self, mean: MatrixLike) -> Labelled | None:
+        return mean_from(self.mean if mean is None else mean, self.d, self.labels)
 
     def own_mean(self) -> Array | None:
         """The mean that belongs to the distribution, once it is factorized."""
@@ -58,7 +64,7 @@ class Basis(ABC):
 class Ready(Basis):
     def __init__(self, factor: Factorization, lower: Labelled) -> None:
         self.factor, self.inputs, self.settings = factor, {"factor": lower}, {}
-        self.width = factor.rank
+        self.width, self.mean = factor.rank, lower.mean
         self.d, self.labels, self.dtype, self.tile = (
             factor.d,
             factor.labels,
@@ -75,6 +81,7 @@ class Recipe(Basis):
 
     def __init__(self, sigma: MatrixLike) -> None:
         self.sigma = covariance_from(sigma)
+        self.mean = self.sigma.mean
         self.d, self.labels, self.dtype = (
             self.sigma.shape[0],
             self.sigma.labels,

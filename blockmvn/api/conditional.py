@@ -10,6 +10,7 @@ from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.conditioning import Conditioned
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import Small, double
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, returned, vector_from
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
@@ -44,10 +45,11 @@ class _Given(Basis):
         if np.isscalar(values) and not isinstance(values, str):
             values = [values]
         self.values = vector_from(values, "values", len(self.given), names, at=self.given)
-        self.mean = vector_from(0 if mean is None else mean, "mean", d, labels)
+        mean = self.sigma.mean if mean is None else mean
+        self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
         self.rest = np.setdiff1d(np.arange(d), self.given)
         self.d, self.dtype = len(self.rest), double(self.sigma.source)
-        if double(self.values.source, self.mean.source).kind == "c" != self.dtype.kind:
+        if double(self.values.source, self.prior.source).kind == "c" != self.dtype.kind:
             raise InputError("the values or the mean are complex, but the covariance is real.")
         self.labels = labels and tuple(labels[at] for at in self.rest)
         where = Labelled(Small(self.given[:, None]), "given", ndim=1)
@@ -55,7 +57,7 @@ class _Given(Basis):
             "sigma": self.sigma,
             "given": where,
             "values": self.values,
-            "prior mean": self.mean,
+            "prior mean": self.prior,
         }
         self.settings, self.span = {}, d
         self.found: Conditioned | None = None
@@ -64,7 +66,7 @@ class _Given(Basis):
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
             order, sigma = np.argsort(self.given), survey(job, self.sigma, whole=True)
-            values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.mean))
+            values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
             self.found = conditioning.condition(job, sigma, self.given[order], values[order], mean)
             self.tile = job.tile
         return self.found.admitted(job)
@@ -163,6 +165,7 @@ class Conditional:
         return returned(deliver(request, work, out, self._options), out, self._options)
 
 
+@opens_files
 def deferred(
     sigma: MatrixLike,
     given: Variables,

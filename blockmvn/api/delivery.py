@@ -1,23 +1,94 @@
 """Brings a result to where the user asked for it."""
 
+import os
+import threading
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from blockmvn.api.stored_factor import stored_vector
 from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.options import Options
+from blockmvn.engine.output import FileOutput, Output, ZarrOutput
 from blockmvn.engine.resume import Request, Work, perform
 from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.reader import open_path
+from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import copy
 
 
+class _Lazy(Source):
+    """A file that was just written. Parsing it again waits until someone reads it."""
+
+    portable = False
+
+    def __init__(self, path: str, written: Source) -> None:
+        self.path, self.shape, self.dtype = path, written.shape, written.dtype
+        self._lock, self._source = threading.Lock(), list[Source]()
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        with self._lock:
+            self._source = self._source or [
+                open_path(self.path, Hints(vector=self.shape[1] == 1)).source
+            ]
+        self._source[0].read(rows, cols, out)
+
+
+class _Export(FileOutput):
+    def __init__(self, location: Location, writer: Writer) -> None:
+        super().__init__(location)
+        self.writer = writer
+
+    def prepare(self, job: Job) -> None:
+        def check(grid: Grid, dtype: DType) -> float:
+            self.writer.load(is_complex=dtype.kind == "c")
+            self.writer.band(grid.shape, dtype.itemsize, job.room)
+            return self.writer.entry_bytes / 8
+
+        job.export = check
+
+    def write(self, path: str, array: Labelled, job: Job) -> None:
+        self.writer.save(path, array, job.room, job.options.progress)
+
+    def read(self, written: Labelled | None, facts: Mapping[str, Any]) -> Labelled:
+        if written is None:
+            return replace(open_path(self.name), notes=facts)
+        source = _Lazy(self.folder.path, written.source)
+        return replace(written, source=source, name=self.name, path=self.folder.path, notes=facts)
+
+
 def deliver(request: Request, work: Work, out: Location | None, options: Options) -> Labelled:
-    """Compute a result that is one array."""
-    return perform(request, work, out, options).arrays["data"]
+    """Compute a result that is one array, in the format that the suffix of `out` names."""
+    output: Output | None = None
+    if out is not None and (
+        writer := writer_for(os.fspath(out) if isinstance(out, str | os.PathLike) else "")
+    ):
+        writer.load(is_complex=False)
+        output = _Export(out, writer)
+    elif out is not None:
+        output = ZarrOutput(out)
+    return perform(request, work, output, options).arrays["data"]
+
+
+def deliver_parts(
+    request: Request, work: Work, out: Location | None, options: Options, *, reuse: bool = False
+) -> Result:
+    """Compute a factor, or another result of several arrays."""
+    output = None if out is None else ZarrOutput(out)
+    if output and writer_for(output.name):
+        raise InputError(
+            f"{out} cannot hold this result, which goes to Zarr only. Use .zarr, and export with "
+            "`save` or `convert`."
+        )
+    return perform(request, work, output, options, reuse=reuse)
 
 
 def save(array: Labelled, out: Location, options: Options) -> Labelled:
@@ -39,7 +110,12 @@ def save(array: Labelled, out: Location, options: Options) -> Labelled:
             saved = (
                 replace(saved, rows=array.labels, cols=array.labels) if _one_sided(array) else saved
             )
-        return Result("matrix", {"data": saved})
+        mean = (
+            {}
+            if array.mean is None
+            else {"mean": stored_vector(job, "mean", array.mean, saved.rows)}
+        )
+        return Result("matrix", {"data": saved, **mean})
 
     sizing = Sizing(width, [source], itemsize=dtype.itemsize, rows=height)
     return deliver(Request("save", sizing, {"matrix": array}), work, out, options)

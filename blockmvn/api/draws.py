@@ -6,7 +6,7 @@ from typing import Any
 from blockmvn.algorithms import sampling
 from blockmvn.algorithms.normals import MOST_ROWS, STREAM_VERSION
 from blockmvn.algorithms.tables import Plus, double
-from blockmvn.api.arguments import MatrixLike, mean_from, returned, seed_from, values_of
+from blockmvn.api.arguments import MatrixLike, returned, seed_from, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.stored_factor import facts, stored_vector
@@ -30,7 +30,7 @@ def draw(
 ) -> Any:
     n = whole_number("n", n, 0, MOST_ROWS)
     start = whole_number("start", start, 0, MOST_ROWS - n)
-    given = mean_from(mean, basis.d, basis.labels)
+    given = basis.center(mean)
     if given and double(given.source).kind != basis.dtype.kind == "f":
         raise InputError("the mean is complex, but the covariance is real. Pass a real mean.")
     labels = basis.labels or (given.rows if given else None)

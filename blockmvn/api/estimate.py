@@ -6,6 +6,7 @@ import numpy as np
 
 from blockmvn.algorithms import estimation
 from blockmvn.algorithms.tables import Small
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
     is_path,
@@ -22,13 +23,17 @@ from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.resume import Request
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Without
+from blockmvn.formats.choice import Hints, Without
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.reader import open_path, read_names
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
+
+
+class _FromFile(list[Any]):
+    """Names of groups, perhaps below a header."""
 
 
 def _is_column(groups: Any) -> bool:
@@ -38,11 +43,11 @@ def _is_column(groups: Any) -> bool:
 def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
     """Groups may be a column of the table, which then is no variable."""
     if not _is_column(groups):
-        return load(x, "x"), read_names(groups, None) if is_path(groups) else groups
+        return load(x, "x"), _FromFile(read_names(groups, None)) if is_path(groups) else groups
     if is_path(x):
-        return open_path(x, None, Without(groups)), read_names(x, groups)
+        return open_path(x, Hints(columns=Without(groups))), read_names(x, groups)
     if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
-        return x._array, read_names(path, groups, x.attrs.get("name"))
+        return x._array, read_names(path, groups, Hints(x.attrs.get("name")))
     if groups in getattr(x, "columns", ()):
         return load(x.drop(columns=groups), "x"), x[groups]
     raise InputError(f"groups={groups!r} is neither a file nor a column of the table.")
@@ -50,6 +55,8 @@ def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
 
 def _codes(groups: Any, table: Labelled) -> Array:
     names, n = np.asarray(groups), table.source.shape[0]
+    if isinstance(groups, _FromFile) and len(names) == n + 1:
+        names = names[1:]  # the header
     if names.shape not in ((n,), (n, 1)):
         raise InputError(
             f"groups has shape {names.shape}, but one is needed for each of {n:,} rows."
@@ -70,6 +77,7 @@ def _codes(groups: Any, table: Labelled) -> Array:
     return codes
 
 
+@opens_files
 def covariance(
     x: MatrixLike,
     out: Location | None = None,

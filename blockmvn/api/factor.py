@@ -8,14 +8,15 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.algorithms import checking, cholesky
 from blockmvn.algorithms.survey import survey
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path
 from blockmvn.api.basis import Ready, Recipe
+from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
 from blockmvn.api.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.storage.locations import Location, folder_at
@@ -71,6 +72,7 @@ class Factor(Operations):
             f"logdet {self.logdet:.10g}, {self._lower.source.dtype}, {where}>"
         )
 
+    @opens_files
     def extend(
         self, larger_sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
     ) -> "Factor":
@@ -104,10 +106,10 @@ class Factor(Operations):
                     f"the leading block of {name} is not the matrix that was factored: they differ "
                     f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            return to_result(job, cholesky.extend(job, sigma, factor, lower))
+            return to_result(job, cholesky.extend(job, sigma, factor, lower), recipe.mean)
 
         request = recipe.request("extend", inputs={"factor": self._lower})
-        return Factor(perform(request, work, out, run), run)
+        return Factor(deliver_parts(request, work, out, run), run)
 
     def to_scipy(self) -> Any:
         """A `scipy.stats.Covariance` that computes with this factor."""

@@ -4,14 +4,15 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Basis, Recipe
+from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
@@ -21,11 +22,14 @@ def _factor(
     recipe: Recipe, out: Location | None, options: Options, *, reuse: bool = False
 ) -> Factor:
     def work(job: Job) -> Result:
-        return to_result(job, recipe.factorize(job, lasting=True))
+        return to_result(job, recipe.factorize(job, lasting=True), recipe.mean)
 
-    return Factor(perform(recipe.request("cholesky"), work, out, options, reuse=reuse), options)
+    return Factor(
+        deliver_parts(recipe.request("cholesky"), work, out, options, reuse=reuse), options
+    )
 
 
+@opens_files
 def cholesky(
     sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Factor:
@@ -40,7 +44,7 @@ class _Kept(Basis):
     def __init__(self, recipe: Recipe, path: Location, options: Options) -> None:
         self.recipe, self.path, self.options, self.made = recipe, path, options, False
         self.d, self.labels, self.dtype = recipe.d, recipe.labels, recipe.dtype
-        self.inputs, self.settings = recipe.inputs, recipe.settings
+        self.inputs, self.settings, self.mean = recipe.inputs, recipe.settings, recipe.mean
         self.tile = None if options.overwrite else (read_record(folder_at(path)) or {}).get("tile")
 
     def factorize(self, job: Job) -> Factorization:
@@ -50,6 +54,7 @@ class _Kept(Basis):
         return _factor(self.recipe, self.path, options, reuse=job.resumed)._factor
 
 
+@opens_files
 def simulate(
     sigma: MatrixLike,
     n: int,

@@ -42,6 +42,7 @@ def describe(source: MatrixLike) -> dict[str, Any]:
         "dtype": array.source.dtype.name,
         "precision": array.precision,
         "labels": list(labels) if labels else None,
+        "warning": array.warning,
         **({"chunks": list(array.source.chunk[: array.ndim])} if array.source.chunk else {}),
     }
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from blockmvn import messages
 from blockmvn.algorithms import kernels
 from blockmvn.algorithms.normals import MOST_ROWS, Normals
-from blockmvn.algorithms.scaling import Scaled, UnitDiagonal
+from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.algorithms.toeplitz import Toeplitz
 from blockmvn.api.arguments import (
     MatrixLike,
@@ -22,14 +22,15 @@ from blockmvn.api.arguments import (
     vector_from,
 )
 from blockmvn.api.matrix import Matrix
-from blockmvn.engine.options import whole_number
+from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import select_columns
+from blockmvn.formats.choice import Hints, select_columns
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.triangle import FromHalf
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.views import Scaled
 
 _MOST_COORDINATES = 10**8
 
@@ -41,24 +42,41 @@ def open(
     triangle: str | None = None,
     precision: float | None = None,
     columns: Sequence[str | int] | None = None,
+    diagonal: str | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Matrix:
     """Open a file, a store or an array, without reading it into memory.
 
     `name` picks one array of several. `triangle="lower"` or `"upper"` trusts that half only.
     `precision` is the relative rounding of the entries. `columns` picks columns of a table, by
-    label or position.
+    label or position. The rest settle what a text file leaves open: whether a triangle's
+    `diagonal` is "included" or "unit" (left out), whether it has a `header`, its `decimal` mark,
+    and its `encoding`.
     """
     triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
-    chosen = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    chosen = (
+        None if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
+    )
+    diagonal = None if diagonal is None else one_of("diagonal", diagonal, ("included", "unit"))
+    decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
+    header = None if header is None else switch("header", header)
     if is_path(source):
-        array = open_path(source, name, chosen)
-    elif name is not None and not hasattr(source, "keys"):
-        raise InputError("`name` picks an array in a file or a group, but this is a single array.")
+        array = open_path(source, Hints(name, chosen, diagonal, header, decimal, encoding))
+    elif name is not None and not (hasattr(source, "keys") and name in source):
+        raise InputError(
+            f"`name` picks an array in a file or a group, but there is none called {name!r}."
+        )
     else:
         array = select_columns(load(source if name is None else source[name], "the matrix"), chosen)
     if triangle:
         if array.ndim != 2 or array.shape[0] != array.shape[1]:
             raise InputError(f"{array.name} is not square, so it has no {triangle} triangle.")
+        if array.rows and array.cols and array.rows != array.cols:
+            raise InputError(
+                f"{array.name} has other row names than column names, so it has no triangle."
+            )
         array = replace(array, source=FromHalf(array.source, triangle))
     if precision is not None:
         array = replace(array, stated_precision=number("precision", precision, zero=True, below=1))
@@ -67,7 +85,7 @@ def open(
 
 def toeplitz(first_row: MatrixLike) -> Matrix:
     """The symmetric matrix with `first_row[k]` on its k-th diagonals."""
-    row = as_column(load(first_row, "first_row"))
+    row = as_column(load(first_row, "first_row", vector=True))
     whole_number("the length of first_row", row.shape[0], 1, MOST_VARIABLES)
     source = Toeplitz(in_memory(row))
     return Matrix(
@@ -124,7 +142,7 @@ def kernel(
                 "from -90 to 90 degrees."
             )
         coordinates = kernels.on_sphere(coordinates)
-    labels = unique(table.rows, table.name)
+    labels = table.rows if len(set(table.rows or ())) == n else None
     source = kernels.Kernel(coordinates, settings)
     return Matrix(
         Labelled(source, "the kernel matrix", labels, labels, dims=SQUARE, path=table.path)

@@ -8,7 +8,8 @@ import numpy as np
 from blockmvn.algorithms import sampling, solving, whitening
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.tables import Plus, column_of, double, reorder
-from blockmvn.api.arguments import MatrixLike, mean_from, returned, values_of
+from blockmvn.api.allowance import opens_files
+from blockmvn.api.arguments import MatrixLike, returned, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
@@ -48,6 +49,7 @@ class Operations:
         run = self._options.updated(options)
         return returned(deliver(request, work, out, run), out, run)
 
+    @opens_files
     def sample(
         self,
         n: int,
@@ -61,6 +63,7 @@ class Operations:
         """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ)."""
         return draw(self._basis, n, out, self._options.updated(options), mean, seed, start)
 
+    @opens_files
     def correlate(
         self,
         z: MatrixLike,
@@ -72,7 +75,7 @@ class Operations:
         """mean + z Lᵀ, for one row or many. A singular factor uses the first `rank` columns."""
         basis = self._basis
         rows = Rows.of(z, "z", basis.d, basis.labels, or_width=basis.width)
-        center = mean_from(mean, basis.d, basis.labels)
+        center = basis.center(mean)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             dtype = basis.dtype
@@ -90,6 +93,7 @@ class Operations:
         request = basis.request("correlate", rows.n, {"z": rows.array, "mean": center})
         return self._deliver(request, compute, out, options)
 
+    @opens_files
     def whiten(
         self,
         x: MatrixLike,
@@ -102,7 +106,7 @@ class Operations:
         basis = self._basis
         rows, center = (
             Rows.of(x, "x", basis.d, basis.labels),
-            mean_from(mean, basis.d, basis.labels),
+            basis.center(mean),
         )
 
         def compute(job: Job, factor: Factorization) -> Labelled:
@@ -123,7 +127,7 @@ class Operations:
         basis = self._basis
         rows, center = (
             Rows.of(x, "x", basis.d, basis.labels),
-            mean_from(mean, basis.d, basis.labels),
+            basis.center(mean),
         )
         if (
             basis.dtype.kind == "f"
@@ -144,6 +148,7 @@ class Operations:
         values = self._deliver(request, compute, out, options)
         return float(values[0]) if rows.array.ndim == 1 and out is None else values
 
+    @opens_files
     def mahalanobis(
         self,
         x: MatrixLike,
@@ -155,6 +160,7 @@ class Operations:
         """Each row's distance from the mean (not its square). A vector gives a scalar."""
         return self._distances("mahalanobis", x, out, mean, options)
 
+    @opens_files
     def logpdf(
         self,
         x: MatrixLike,
@@ -189,6 +195,7 @@ class Operations:
         request = basis.request(name, rows.n, {"b": rows.array}, **settings)
         return self._deliver(request, compute, out, options)
 
+    @opens_files
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹b, for a vector or d × k columns."""
 
@@ -201,6 +208,7 @@ class Operations:
 
         return self._solve("solve", b, out, options, method)
 
+    @opens_files
     def solve_triangular(
         self,
         b: MatrixLike,

@@ -8,12 +8,12 @@ import numpy as np
 from blockmvn.algorithms import blocks
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, returned
 from blockmvn.api.basis import Recipe
-from blockmvn.api.delivery import deliver
+from blockmvn.api.delivery import deliver, deliver_parts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
-from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
@@ -43,6 +43,7 @@ def _checked(sigma: MatrixLike, leading: int) -> tuple[Recipe, int, int]:
     return recipe, leading, recipe.d - leading
 
 
+@opens_files
 def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Any:
@@ -63,6 +64,7 @@ def schur(
     )
 
 
+@opens_files
 def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> BlockLDL:
@@ -92,5 +94,5 @@ def block_ldl(
         return Result("block_ldl", arrays)
 
     request = recipe.request("block_ldl", returns=recipe.d**2 - p * q, leading=p)
-    arrays = perform(request, work, out, run).arrays
+    arrays = deliver_parts(request, work, out, run).arrays
     return BlockLDL(**{name: returned(array, out, run) for name, array in arrays.items()})

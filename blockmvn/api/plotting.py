@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.algorithms.pooling import pooled
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
     covariance_from,
@@ -92,6 +93,7 @@ def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
     return pictures.field(coordinates, values, places.cols, title)
 
 
+@opens_files
 def plot(
     source: MatrixLike,
     out: Location,

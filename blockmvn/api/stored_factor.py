@@ -33,11 +33,13 @@ def vector_of(result: Result, name: str) -> Array | None:
     return result.arrays[name].source.block()[:, 0] if name in result.arrays else None
 
 
-def to_result(job: Job, factor: Factorization) -> Result:
+def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     arrays = {
         "data": Labelled(factor.lower, "L", factor.labels, factor.labels, dims=SQUARE),
         "variance": stored_vector(job, "variance", factor.variances, factor.labels),
     }
+    if mean is not None:
+        arrays["mean"] = stored_vector(job, "mean", mean, factor.labels)
     return Result("factor", arrays, {**facts(factor), "tile": factor.tile})
 
 
@@ -51,4 +53,8 @@ def from_result(result: Result) -> Factorization:
 
 def lower_of(result: Result, factor: Factorization) -> Labelled:
     """L with its rows in the user's order."""
-    return replace(result.arrays["data"], notes={**result.arrays["data"].notes, **result.facts})
+    return replace(
+        result.arrays["data"],
+        notes={**result.arrays["data"].notes, **result.facts},
+        mean=vector_of(result, "mean"),
+    )

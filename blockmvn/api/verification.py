@@ -7,7 +7,8 @@ from blockmvn import messages
 from blockmvn.algorithms import checking
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
-from blockmvn.api.arguments import MatrixLike, is_path, load, matching, mean_from, values_of
+from blockmvn.api.allowance import opens_files
+from blockmvn.api.arguments import MatrixLike, is_path, load, matching, values_of
 from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import Factor, as_factor, operations_on
 from blockmvn.api.matrix import Matrix
@@ -120,7 +121,7 @@ def _fit(
     basis = operations_on(sigma)._basis
     rows, center = (
         Rows.of(x, "the samples", basis.d, basis.labels),
-        mean_from(mean, basis.d, basis.labels),
+        basis.center(mean),
     )
     if not rows.n:
         raise InputError("there are no samples to check.")
@@ -141,6 +142,7 @@ def _fit(
     )
 
 
+@opens_files
 def verify(
     result: Any, sigma: MatrixLike = None, *, mean: MatrixLike = None, **options: Unpack[RunOptions]
 ) -> Verification:

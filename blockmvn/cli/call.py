@@ -44,11 +44,11 @@ class Call:
             options["memory"] = process_memory(options["memory"])
         return options
 
-    def matrix(self, path: str) -> Any:
+    def matrix(self, path: str, *more: str) -> Any:
         """The command's main input, opened as the flags say. A stored factor stays a path."""
         import blockmvn as bm
 
-        reading = self.given(*flags.READING)
+        reading = self.given(*flags.READING, *more)
         matrix = bm.open(path, **reading) if reading else path
         return bm.from_correlation(matrix, self.sd) if self.given("sd") else matrix
 
@@ -128,6 +128,8 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
 
     @functools.wraps(function)
     def wrapped(**values: Any) -> Report:
+        from blockmvn.api.allowance import reading_with
+        from blockmvn.engine.options import Options
         from blockmvn.errors import BlockMVNError
 
         try:
@@ -135,7 +137,9 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
                 call = Call(values)
                 call.run  # noqa: B018  (checks the options and loads the engine, before the clock starts)
                 began = time.perf_counter()
-                report = {**function(call), "seconds": round(time.perf_counter() - began, 3)}
+                with reading_with(Options().updated(call.run), values.get("out")):
+                    found = function(call)
+                report = {**found, "seconds": round(time.perf_counter() - began, 3)}
         except (BlockMVNError, OSError) as error:
             _say(f"error: {error}")
             raise click.exceptions.Exit(1) from None

@@ -23,8 +23,11 @@ def _load(path: str) -> dict[str, Any]:
         with open(path, "rb") as file:
             data = file.read(2**24)
         utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = data.decode("utf-16" if utf16 else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
+        config = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        if "\ufffd" in str(config):  # a comment may be in any code page
+            raise UnicodeError
+        return config
     except OSError as error:
         raise _refuse(f"cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:

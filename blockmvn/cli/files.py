@@ -9,6 +9,7 @@ from blockmvn.cli.call import Call, Report, command, written
 
 @click.command(epilog="Example: blockmvn info samples.zarr")
 @click.argument("path", type=flags.PATH)
+@flags.columns
 @flags.reading
 @flags.as_json
 @command
@@ -16,14 +17,14 @@ def info(call: Call) -> Report:
     """Show what a file or a result holds, and how it is understood."""
     from blockmvn.api.inspection import describe
 
-    return describe(call.matrix(call.path))
+    return describe(call.matrix(call.path, "columns"))
 
 
 @click.command(epilog="Example: blockmvn covariance iris.csv --groups species -o sigma.zarr")
 @click.argument("data", type=flags.PATH)
 @flags.out("the covariance")
 @flags.columns
-@click.option("--name", help="The array, variable or sheet, in a file that has several.")
+@flags.table
 @click.option(
     "--groups", type=flags.PathOrName(), help="Pool within groups: a column of DATA, or a file."
 )
@@ -35,7 +36,7 @@ def info(call: Call) -> Report:
 @command
 def covariance(call: Call) -> Report:
     """The sample covariance of the rows of DATA."""
-    choice = call.given("columns", "name")
+    choice = call.given("columns", "name", *flags.TEXT)
     table = bm.open(call.data, **choice) if choice else call.data
     settings = call.given("groups", "correlation", "missing")
     return written(bm.covariance(table, call.out, **settings, **call.run), call.out)
@@ -78,3 +79,17 @@ def plot(call: Call) -> Report:
     points = call.points and call.table(call.points)
     bm.plot(call.matrix(call.source), call.out, points=points, **settings, **call.run)
     return {"out": call.out}
+
+
+@click.command(epilog="Example: blockmvn convert kinship.grm.bin -o sigma.zarr")
+@click.argument("source", type=flags.PATH)
+@flags.out("it: .zarr, .npy, .csv, .parquet, .h5 or .nc")
+@flags.columns
+@flags.reading
+@flags.running
+@command
+def convert(call: Call) -> Report:
+    """Copy a matrix or a table to another format, with its labels."""
+    return written(
+        bm.open(call.matrix(call.source, "columns")).save(call.out, **call.run), call.out
+    )

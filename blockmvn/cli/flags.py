@@ -74,9 +74,23 @@ mean = click.option(
 seed = click.option("--seed", type=int, help="Without it, one is drawn, printed and recorded.")
 as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object on stdout.")
 
-READING = ("name", "triangle", "precision")
-reading = together(
+READING = ("name", "triangle", "precision", "diagonal", "header", "decimal", "encoding")
+TEXT = READING[-3:]
+table = together(
     click.option("--name", help="The array, variable or sheet, in a file that has several."),
+    click.option(
+        "--header/--no-header", default=None, help="Whether a text file has one. Default: judge."
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."),
+    click.option("--encoding", help="A text file's encoding, such as cp1250."),
+)
+reading = together(
+    table,
+    click.option(
+        "--diagonal",
+        type=click.Choice(["included", "unit"]),
+        help="Whether a triangle has its own.",
+    ),
     click.option("--triangle", type=click.Choice(["lower", "upper"]), help="Trust that half only."),
     click.option(
         "--sd", type=PathOrNumber(), help="Standard deviations, if it holds correlations."

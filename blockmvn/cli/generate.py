@@ -30,7 +30,7 @@ def toeplitz(call: Call) -> Report:
 )
 @click.argument("points", type=flags.PATH)
 @flags.columns
-@click.option("--name", help="The array, variable or sheet, in a file that has several.")
+@flags.table
 @click.option(
     "--model", required=True, type=click.Choice(["exponential", "gaussian", "spherical", "matern"])
 )
@@ -44,6 +44,6 @@ def toeplitz(call: Call) -> Report:
 @command
 def kernel(call: Call) -> Report:
     """The covariance of POINTS, one a row, as a function of their distance."""
-    points = bm.open(call.points, **call.given("columns", "name"))
+    points = bm.open(call.points, **call.given("columns", "name", *flags.TEXT))
     settings = call.given("range", "sill", "nugget", "smoothness", "metric")
     return written(bm.kernel(points, call.model, **settings).save(call.out, **call.run), call.out)

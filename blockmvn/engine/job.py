@@ -1,7 +1,7 @@
 """One call's run: its budget, its tile size, and the steps and arrays that it asks for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -84,6 +84,8 @@ class Job:
     seed: int = 0
     resumed: bool = False
     began: bool = False
+    export: Callable[[Grid, DType], float] | None = None
+    """Refuses a result that could not be exported, or gives the file's size relative to it."""
     _held: dict[object, int] = field(default_factory=dict)
     _unsealed: dict[object, list[Receipt]] = field(default_factory=dict)
 
@@ -155,7 +157,8 @@ class Job:
     ) -> Target:
         """Room for a result: at `out` if there is one, else in a NumPy array."""
         if self.workspace.draft:
-            return self.workspace.stored(name, grid, dtype, 1.0, final=True, vector=vector)
+            export = self.export(grid, dtype) if self.export and name == "data" else 0.0
+            return self.workspace.stored(name, grid, dtype, 1.0 + export, final=True, vector=vector)
         nbytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
         if nbytes > self.room:
             what = f"the result ({messages.size(nbytes)})"

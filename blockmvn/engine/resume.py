@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 from blockmvn import messages
 from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.options import Options
+from blockmvn.engine.output import Output
 from blockmvn.engine.workspace import Workspace, storage_error
-from blockmvn.errors import BlockMVNError, InputError, StorageError
-from blockmvn.storage.chunks import StoredTiles
-from blockmvn.storage.draft import SUFFIX, Draft, draft_of, is_vacant
+from blockmvn.errors import BlockMVNError, InputError
+from blockmvn.storage.draft import SUFFIX, Draft, draft_of
 from blockmvn.storage.folder import Folder
-from blockmvn.storage.locations import Location, folder_at, overlap
-from blockmvn.storage.result import Result, read_record, read_result, write_result
+from blockmvn.storage.locations import folder_at, overlap
+from blockmvn.storage.result import Result
 from blockmvn.tiles.labelled import Labelled
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class Request:
 
 
 def perform(
-    request: Request, work: Work, out: Location | None, options: Options, *, reuse: bool = False
+    request: Request, work: Work, out: Output | None, options: Options, *, reuse: bool = False
 ) -> Result:
     """Run `work`, with its result at `out` or else in memory.
 
@@ -50,7 +50,7 @@ def perform(
     if out is None:
         return inspect(request, work, options)
     with _running(request):
-        return _stored(request, work, folder_at(out), str(out), options, reuse)
+        return _stored(request, work, out, options, reuse)
 
 
 @contextmanager
@@ -96,33 +96,27 @@ def check_output(out: Folder, name: str, inputs: Mapping[str, Labelled | None]) 
             )
 
 
-def _stored(
-    request: Request, work: Work, out: Folder, name: str, options: Options, reuse: bool
-) -> Result:
-    check_output(out, name, request.inputs)
-    if read_record(out) is None and not is_vacant(out):
-        raise InputError(
-            f"{name} holds something that is not a blockmvn result, which is never overwritten. "
-            "Move it, or choose another output."
-        )
+def _stored(request: Request, work: Work, out: Output, options: Options, reuse: bool) -> Result:
+    check_output(out.folder, out.name, request.inputs)
+    out.occupied()
     described = request.describe()
-    if not draft_of(out).present() and (
-        done := _finished(request, described, out, name, options, reuse)
+    if not draft_of(out.folder).present() and (
+        done := _finished(request, described, out, options, reuse)
     ):
         return done
-    draft, keep = Draft(out, name), True
+    draft, keep = Draft(out.folder, out.name), True
     job: Job | None = None
     try:
         # Only now is it certain that no other run is about to finish.
-        if done := _finished(request, described, out, name, options, reuse, draft.state):
-            keep = False
-            return done
-        with Job(options, Workspace(draft, options.scratch)) as job:
-            _begin(request, described, job, draft, name)
-            result = work(job)
-        seed = {"seed": job.seed} if request.random else {}
-        write_result(draft.result, replace(result, job={**described, **seed, "tile": job.tile}))
-        draft.publish()
+        if not (result := _finished(request, described, out, options, reuse, draft.state)):
+            with Job(options, Workspace(draft, options.scratch)) as job:
+                _begin(request, described, job, draft, out.name)
+                out.prepare(job)
+                result = work(job)
+            seed = {"seed": job.seed} if request.random else {}
+            result = out.publish(
+                job, draft, replace(result, job={**described, **seed, "tile": job.tile})
+            )
         keep = False
     except BaseException as error:
         # Bad input has to change before it can work, and then what was computed is of no use.
@@ -131,13 +125,6 @@ def _stored(
         raise
     finally:
         draft.close(keep=keep)
-    return _reopened(out, name)
-
-
-def _reopened(out: Folder, name: str) -> Result:
-    result = read_result(out, name)
-    if result is None:
-        raise StorageError(f"{name} vanished while it was being opened. Run again.")
     return result
 
 
@@ -170,31 +157,32 @@ def _difference(
 def _finished(
     request: Request,
     described: dict[str, Any],
-    out: Folder,
-    name: str,
+    out: Output,
     options: Options,
     reuse: bool,
     state: dict[str, Any] | None = None,
 ) -> Result | None:
     """The result at `out`, if it is this job's. Raises if it is another's and has to stay."""
-    if read_record(out) is None or (options.overwrite and not reuse):
+    if not out.occupied() or (options.overwrite and not reuse):
         return None
-    result = _reopened(out, name)
-    why = _difference(request, described, dict(result.job), options.tile)
+    earlier = out.job()
+    why = (
+        _difference(request, described, dict(earlier), options.tile)
+        if earlier
+        else "where it came from is not known"
+    )
     # A run that was killed while it cleaned up has left the seed that it drew.
     if not why and request.random and request.seed is None:
-        why = "" if state and state["job"] == result.job else "without a seed, each run differs"
+        why = "" if state and state["job"] == earlier else "without a seed, each run differs"
     if why and options.overwrite:
         return None
     if why:
         raise InputError(
-            f"{name} already exists, and {why}. "
-            "Choose another output, or replace it with `overwrite`."
+            f"{out.name} already exists, and {why}. Choose another output, or replace it with "
+            "`overwrite`."
         )
-    for array in result.arrays.values():
-        if isinstance(array.source, StoredTiles):
-            array.source.check_present()
-    messages.log.info(f"{name} is already there, from the same job: nothing to do")
+    result = out.open()
+    messages.log.info(f"{out.name} is already there, from the same job: nothing to do")
     return result
 
 

@@ -23,6 +23,20 @@ Columns = Sequence[str | int] | Without | None
 Shapes = Mapping[str, tuple[int, ...]]
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What the user said about a file. See `open`."""
+
+    pick: str | None = None
+    columns: Columns = None
+    diagonal: str | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    vector: bool = False
+    """A vector is wanted, rather than a matrix."""
+
+
 def _listed(shapes: Shapes, keys: Collection[str]) -> str:
     shown = [f"{messages.quote(key)} ({' × '.join(map(str, shapes[key]))})" for key in keys]
     return ", ".join(shown[:20]) + (f" and {len(shown) - 20} more" if len(shown) > 20 else "")
@@ -33,6 +47,7 @@ def choose(
     pick: str | None,
     name: str,
     coordinates: Collection[str] = (),
+    vector: bool = False,
     *,
     single: bool = False,
 ) -> str:
@@ -52,7 +67,10 @@ def choose(
     tables = [key for key, shape in data.items() if len(shape) == 2 and min(shape) > 1]
     squares = [key for key in tables if data[key][0] == data[key][1]]
     vectors = [key for key, shape in data.items() if len(shape) in (1, 2) and max(shape) > 1]
-    found = squares or tables or vectors or [key for key in data if len(data[key]) in (1, 2)]
+    lines = [key for key in vectors if key not in tables] if vector else []
+    found = (
+        lines or squares or tables or vectors or [key for key in data if len(data[key]) in (1, 2)]
+    )
     if len(found) > 1:
         raise InputError(
             f"{name} holds several arrays: {_listed(shapes, found)}. Pick one with `name`."
@@ -70,11 +88,14 @@ def column_positions(
         (other,) = column_positions([columns.column], labels, width, name)
         return [at for at in range(width) if at != other]
     positions = []
+    folded = [label.casefold() for label in labels or ()]
     for column in columns:
         if isinstance(column, Integral) and 0 <= int(column) < width:
             positions.append(int(column))
         elif labels and labels.count(str(column)) == 1 and isinstance(column, str):
             positions.append(labels.index(column))
+        elif isinstance(column, str) and folded.count(column.casefold()) == 1:
+            positions.append(folded.index(column.casefold()))
         else:
             has = (
                 messages.listing(labels, 20)

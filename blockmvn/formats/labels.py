@@ -1,9 +1,11 @@
 """From an index or a coordinate to names of variables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from blockmvn.formats.cells import label
 from blockmvn.tiles.labelled import Labels
 
 
@@ -23,3 +25,10 @@ def _text(item: object) -> str:
     if isinstance(item, tuple):
         return ":".join(map(_text, item))
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def labels_from_text(cells: Sequence[str] | None, *, also_from_one: bool = False) -> Labels | None:
+    starts = (0, 1) if also_from_one else (0,)
+    if not cells or any(all(c == str(at) for at, c in enumerate(cells, start)) for start in starts):
+        return None
+    return tuple(label(cell) for cell in cells)

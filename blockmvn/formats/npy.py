@@ -1,11 +1,13 @@
 """NumPy's .npy files."""
 
 from tokenize import TokenError
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
 from numpy.lib import format as npy_format
 
 from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import RawFile, as_matrix
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import DType, Source
@@ -36,9 +38,13 @@ def raw_array(
     return RawFile(path, name, offset, (height, width), dtype)
 
 
-def open_npy(path: str, name: str) -> Labelled:
+def open_npy(path: str, name: str, _: Hints) -> Labelled:
     with open(path, "rb") as file:
         shape, fortran, dtype = read_header(file, name)
         source = raw_array(path, name, file.tell(), shape, fortran, dtype)
     notes = {"format": "NumPy .npy", "order": "F" if fortran else "C"}
     return Labelled(source, name, ndim=len(shape), path=path, notes=notes)
+
+
+def read_names(path: str) -> list[Any]:
+    return list(np.load(path, allow_pickle=False).ravel().tolist())

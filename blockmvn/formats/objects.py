@@ -13,7 +13,7 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.npy import raw_array
-from blockmvn.formats.sliced import DaskArray, InMemory, Sliced, Sparse
+from blockmvn.formats.sliced import DaskArray, InMemory, Locked, Sliced, Sparse, Typed
 from blockmvn.formats.zarr_store import from_zarr_array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
@@ -64,22 +64,11 @@ def _from_sliceable(value: Any, name: str) -> Labelled:
     chunk = value.chunking() if hasattr(value, "chunking") else getattr(value, "chunks", None)
     regular = isinstance(chunk, tuple | list) and all(isinstance(edge, int) for edge in chunk)
     if not isinstance(getattr(value, "dtype", None), np.dtype) or hasattr(value, "scale_factor"):
-        value = _Typed(value)
-    source = Sliced(value, name, tuple(chunk) if regular and chunk else None)
+        value = Typed(value)
+    source = Locked(value, name, tuple(chunk) if regular and chunk else None)
     path = getattr(getattr(value, "file", None), "filename", None)
     path = os.path.realpath(path) if isinstance(path, str) else None
     return Labelled(source, name, ndim=len(value.shape), path=path)
-
-
-class _Typed:
-    """Gives a dtype to an array that states none, or not the one that it hands out."""
-
-    def __init__(self, array: Any) -> None:
-        self.array, self.shape = array, tuple(array.shape)
-        self.dtype = np.asarray(array[(slice(0, 1),) * len(self.shape)]).dtype
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.array[key]
 
 
 def _from_memmap(value: np.memmap[Any, Any], name: str) -> Labelled | None:

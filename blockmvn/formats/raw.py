@@ -27,6 +27,10 @@ def working_dtype(dtype: DType, name: str) -> DType:
 def as_matrix(shape: tuple[int, ...], name: str) -> tuple[int, int]:
     if len(shape) not in (1, 2):
         raise InputError(f"{name} has shape {shape}, but a matrix or a vector is needed.")
+    if min(shape) > MOST_VARIABLES and len(shape) == 2:
+        raise InputError(
+            f"{name} claims the shape {shape}, but the limit is {MOST_VARIABLES:,} variables."
+        )
     return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
 
 
@@ -86,6 +90,9 @@ def check_size(path: str, name: str, expected: int, what: str) -> None:
 
 
 class RawFile(Source):
+    owner: object = None
+    """Keeps a temporary file alive."""
+
     def __init__(self, path: str, name: str, offset: int, shape: tuple[int, int], dtype: DType):
         self.path, self.offset, self.shape, self.stored = path, offset, shape, dtype
         self.dtype, self.witness = working_dtype(dtype, name), path
@@ -98,3 +105,39 @@ class RawFile(Source):
 
     def identity(self) -> str:
         return digest(self.offset, self.shape, self.stored.str, hash_files([self.path]))
+
+
+class Packed(RawFile):
+    """The rows of one triangle with its diagonal, end to end. The other half reads as zeros."""
+
+    def __init__(self, path: str, name: str, d: int, dtype: DType, *, lower: bool) -> None:
+        super().__init__(path, name, 0, (d * (d + 1) // 2, 1), dtype)
+        self.shape, self.lower = (d, d), lower
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        d, itemsize = self.shape[0], self.stored.itemsize
+        with io.FileIO(self.path) as file:
+            for band in strips(*out.shape):
+                buffer = np.zeros(out[band].shape, self.stored)
+                for i, row in enumerate(buffer, rows.start + band.start):
+                    if self.lower:
+                        start, stop, before = cols.start, min(cols.stop, i + 1), i * (i + 1) // 2
+                    else:
+                        start, stop, before = (
+                            max(cols.start, i),
+                            cols.stop,
+                            i * d - i * (i + 1) // 2,
+                        )
+                    if start < stop:
+                        part = row[start - cols.start : stop - cols.start]
+                        if (
+                            os.preadv(file.fileno(), [part.data], (before + start) * itemsize)
+                            < part.nbytes
+                        ):
+                            raise StorageError(
+                                f"{self.path} ends too early. Was it changed while being read?"
+                            )
+                out[band] = buffer
+
+    def identity(self) -> str:
+        return digest(super().identity(), "packed", self.lower)

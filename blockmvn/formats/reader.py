@@ -1,14 +1,47 @@
 """Opens a path by what it holds."""
 
 import os
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
-from blockmvn.errors import InputError
-from blockmvn.formats import npy, text, zarr_store
-from blockmvn.formats.choice import Columns, choose, select_columns
+from blockmvn.errors import BlockMVNError, InputError
+from blockmvn.formats import (
+    fits,
+    genetics,
+    hdf5,
+    market,
+    matlab,
+    netcdf,
+    npy,
+    npz,
+    parquet,
+    text,
+    workbook,
+    zarr_store,
+)
+from blockmvn.formats.cells import decompressed
+from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.spool import Spool
 from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at
+from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
+
+Opener = Callable[[str, str, Hints], Labelled]
+
+_NAMED = (
+    npz.open_npz,
+    hdf5.open_hdf5,
+    netcdf.open_netcdf,
+    matlab.open_matlab,
+    fits.open_fits,
+    workbook.open_workbook,
+)
+_TABLES = (text.open_text, genetics.open_genetic, workbook.open_workbook, parquet.open_parquet)
 
 
 def refuse_absent(folder: Folder, name: str) -> None:
@@ -20,23 +53,107 @@ def refuse_absent(folder: Folder, name: str) -> None:
         raise InputError(f"{name} does not exist. Check the path.")
 
 
-def open_path(location: Location, pick: str | None, columns: Columns = None) -> Labelled:
-    folder, name = folder_at(location), str(location)
+def _opener(path: str, name: str) -> Opener:
+    if genetics.is_genetic(path):
+        return genetics.open_genetic
+    with open(path, "rb") as file:
+        head = file.read(520)
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            return (
+                workbook.open_workbook if "xl/workbook.xml" in archive.namelist() else npz.open_npz
+            )
+    if hdf5.MAGIC in (head[:8], head[512:]):
+        return (
+            netcdf.open_netcdf if name.lower().endswith((".nc", ".nc4", ".cdf")) else hdf5.open_hdf5
+        )
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    magics: list[tuple[bytes | tuple[bytes, ...], Opener]] = [
+        (npy.MAGIC, npy.open_npy),
+        (netcdf.MAGIC, netcdf.open_netcdf),
+        (b"MATLAB ", matlab.open_matlab),
+    ]
+    if head.startswith(parquet.MAGIC + b"\x15"):
+        return parquet.open_parquet
+    with decompressed(path) as file:
+        inner = file.read(16)
+    if inner.lower().startswith(market.MAGIC):
+        return market.open_market
+    if inner.startswith(fits.MAGIC):
+        return fits.open_fits
+    return next((opener for magic, opener in magics if head.startswith(magic)), text.open_text)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Each format's library has errors of its own for a damaged file."""
+    try:
+        yield
+    except (BlockMVNError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and (error.errno or 0) > 0:
+            raise InputError(f"cannot read {name}: {error.strerror}.") from error
+        raise InputError(
+            f"{name} is truncated, damaged or not in a known format ({type(error).__name__}: "
+            f"{error}). "
+            "Copy or write it again."
+        ) from error
+
+
+def _local(folder: Folder, name: str) -> tuple[str, Spool | None]:
+    if not isinstance(folder, RemoteFolder):
+        if not os.path.isfile(folder.path):
+            what = (
+                "a folder, but not a Zarr store"
+                if os.path.isdir(folder.path)
+                else "not a regular file"
+            )
+            raise InputError(f"{name} is {what}. Check the path.")
+        return folder.path, None
+    spool = Spool(name)
+    spool.path += "-" + folder.path.rpartition("/")[2]
+    folder.download(spool.path)
+    return spool.path, spool
+
+
+def open_path(location: Location, hints: Hints | None = None) -> Labelled:
+    folder, name, hints = folder_at(location), str(location), hints or Hints()
     refuse_absent(folder, name)
     if zarr_store.is_zarr(folder):
-        return select_columns(zarr_store.open_zarr(folder, name, pick), columns)
-    if os.path.isdir(folder.path):
-        raise InputError(f"{name} is a folder, but not a Zarr store. Check the path.")
-    choose({}, pick, name, single=True)
-    with open(folder.path, "rb") as file:
-        magic = file.read(8)
-    if magic.startswith(npy.MAGIC):
-        return select_columns(npy.open_npy(folder.path, name), columns)
-    return text.open_text(folder.path, name, columns)
+        return select_columns(zarr_store.open_zarr(folder, name, hints.pick), hints.columns)
+    path, download = _local(folder, name)
+    if not download and genetics.is_genetic(name) and not genetics.is_genetic(path):
+        path = os.path.abspath(name)  # a link, whose own name tells the format
+    with _blaming(name):
+        opener = _opener(path, name)
+        if hints.pick is not None and opener not in _NAMED:
+            raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
+        array = opener(path, name, hints)
+    if download:
+        download.own(array.source)
+    array = replace(array, path=folder.path)
+    return array if opener in _TABLES else select_columns(array, hints.columns)
 
 
-def read_names(location: Location, column: str | None, pick: str | None = None) -> list[str]:
-    """One column as text, such as the group of each row."""
-    folder, name = folder_at(location), str(location)
+def read_names(location: Location, column: str | None, hints: Hints | None = None) -> list[Any]:
+    """One column as it is, such as the group of each row."""
+    folder, name, hints = folder_at(location), str(location), hints or Hints()
     refuse_absent(folder, name)
-    return text.read_column(folder.path, name, column)
+    if not zarr_store.is_zarr(folder):
+        path, _download = _local(folder, name)
+        with _blaming(name):
+            opener = _opener(path, name)
+            if opener is text.open_text:
+                return text.read_column(path, name, column, hints)
+            if opener is npy.open_npy and column is None:
+                return npy.read_names(path)
+            if column is not None and opener is workbook.open_workbook:
+                return workbook.read_column(path, name, column, hints)
+            if column is not None and opener is parquet.open_parquet:
+                return parquet.read_column(path, name, column)
+    array = open_path(
+        location, replace(hints, columns=None if column is None else [column], vector=True)
+    )
+    return list(array.source.block().ravel().tolist())

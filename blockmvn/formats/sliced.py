@@ -1,6 +1,7 @@
 """Anything with a shape that slices, read through its own library."""
 
 import math
+import threading
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from blockmvn.errors import BlockMVNError, StorageError
-from blockmvn.formats.raw import as_matrix, working_dtype
+from blockmvn.formats.raw import as_matrix, hash_files, working_dtype
 from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
 from blockmvn.tiles.source import Source, digest
+
+LIBRARY_LOCK = threading.RLock()
 
 
 class InMemory(Source):
@@ -67,6 +70,38 @@ class Sliced(Source):
     @cached_property
     def _grid(self) -> Grid:
         return self.pieces()
+
+
+class Locked(Sliced):
+    """For a library that may not be safe for threads."""
+
+    def cut(self, rows: slice, cols: slice) -> Any:
+        with LIBRARY_LOCK:
+            return super().cut(rows, cols)
+
+
+class InFile(Locked):
+    """An array of a file that we opened."""
+
+    def __init__(
+        self, array: Any, name: str, chunk: tuple[int, ...] | None, path: str, key: str
+    ) -> None:
+        super().__init__(array, name, chunk)
+        self.path, self.key = path, key
+
+    def identity(self) -> str:
+        return digest(self.key, hash_files([self.path]))
+
+
+class Typed:
+    """Gives a dtype to an array that states none, or not the one that it hands out."""
+
+    def __init__(self, array: Any, shape: tuple[int, ...] | None = None) -> None:
+        self.array, self.shape = array, tuple(shape or array.shape)
+        self.dtype = np.asarray(array[(slice(0, 1),) * len(self.shape)]).dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.array[key]
 
 
 class DaskArray(Sliced):

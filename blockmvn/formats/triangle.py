@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blockmvn.tiles.grid import Array, shift, strips
+from blockmvn.tiles.grid import Array, on_diagonal, shift, strips
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import View
 
@@ -11,6 +11,7 @@ class FromHalf(View):
     def __init__(self, base: Source, half: str) -> None:
         super().__init__(base, half)
         self.lower = half == "lower"
+        self.mirrored = True
 
     def _trusted(self, rows: slice, cols: slice) -> bool:
         """Whether the whole rectangle lies in the trusted half."""
@@ -38,3 +39,24 @@ class FromHalf(View):
             return self.base.known_zero(rows, cols)
         mirrored = self.base.known_zero(cols, rows)
         return mirrored and (self._trusted(cols, rows) or self.base.known_zero(rows, cols))
+
+
+class WithUnitDiagonal(View):
+    """A triangle of correlations without its ones. With a `gap` of 1 it has no room for them."""
+
+    def __init__(self, base: Source, half: str, gap: int) -> None:
+        super().__init__(base, half, gap)
+        self.shape = base.shape[0] + gap, base.shape[1] + gap
+        self.down, self.across = (gap, 0) if half == "lower" else (0, gap)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = 0
+        size = self.base.shape[0]
+        inner = [
+            slice(max(span.start, by), min(span.stop, size + by))
+            for span, by in ((rows, self.down), (cols, self.across))
+        ]
+        if all(span.start < span.stop for span in inner):
+            part = out[shift(inner[0], -rows.start), shift(inner[1], -cols.start)]
+            self.base.read(shift(inner[0], -self.down), shift(inner[1], -self.across), part)
+        out[on_diagonal(rows, cols)[1]] = 1

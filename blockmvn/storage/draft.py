@@ -104,6 +104,9 @@ class Draft:
         self.folder.delete(_STATE)
         self.state = None
 
+    def confirm(self) -> None:
+        self._lock.confirm()
+
     def publish(self) -> None:
         """Put the finished result in the output's place."""
         self._lock.confirm()

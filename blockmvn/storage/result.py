@@ -4,7 +4,7 @@ import base64
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -156,6 +156,8 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             folder.path,
             {**notes, **record},
         )
+    if kind == "matrix" and "mean" in arrays:
+        arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])
     return Result(kind, arrays, record, job)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -28,6 +29,12 @@ def strips(height: int, width: int, entries: int = STRIP) -> Iterator[slice]:
     step = max(1, entries // max(1, width))
     for start in range(0, height, step):
         yield slice(start, min(start + step, height))
+
+
+def on_diagonal(rows: slice, cols: slice) -> tuple[Array, tuple[Array, Array]]:
+    """The variables whose diagonal entry is in a rectangle, and where in it they are."""
+    variables = np.arange(max(rows.start, cols.start), min(rows.stop, cols.stop))
+    return variables, (variables - rows.start, variables - cols.start)
 
 
 def table_height(d: int, tile: int) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from blockmvn.tiles.grid import Array
 from blockmvn.tiles.source import DType, Source, digest
 
 Labels = tuple[str, ...]
@@ -36,6 +37,8 @@ class Labelled:
     """How the file was understood, for `info`."""
     warning: str | None = None
     """What to tell the user before computing with it."""
+    mean: Array | None = None
+    """The means that came with a covariance."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,16 +54,20 @@ class Labelled:
         height, width = self.source.shape
         if self.dims:
             return self.dims
-        square = height == width and (self.rows is None or self.rows == self.cols)
+        square = height == width and (
+            not (self.rows and self.cols) or set(self.rows) == set(self.cols)
+        )
         return SQUARE if square or self.ndim == 1 else TABLE
 
     @property
     def labels(self) -> Labels | None:
         """The names of the variables."""
         if self.dimensions == SQUARE:
-            return self.rows or self.cols
+            return self.cols or self.rows
         return self.rows if self.dimensions[0] == "variable" else self.cols
 
     def identity(self) -> str | None:
         entries = self.source.identity()
-        return entries and digest(entries, self.rows, self.cols, self.ndim, self.precision)
+        return entries and digest(
+            entries, self.rows, self.cols, self.ndim, self.precision, self.mean
+        )

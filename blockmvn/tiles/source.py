@@ -41,6 +41,8 @@ class Source(ABC):
     """Another process that sees the same storage can read it, and it is small when pickled."""
     witness: str | None = None
     """A file of it, by which to tell whether another machine sees the same storage."""
+    mirrored = False
+    """Off the diagonal tiles, one half is read from the other."""
     symmetric = False
     """Symmetric and finite by construction, so that it needs no check."""
 

@@ -148,6 +148,24 @@ def conjugate(source: Source) -> Source:
     return Mapped(source, np.conjugate) if source.dtype.kind == "c" else source
 
 
+class Scaled(View):
+    """D A D, for a diagonal D."""
+
+    def __init__(self, base: Source, scales: Array) -> None:
+        super().__init__(base, scales)
+        self.scales, self.symmetric = scales, base.symmetric
+        self.dtype = np.result_type(base.dtype, np.float64)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        for band in strips(*out.shape):
+            # The scales are multiplied first, so that symmetry stays exact.
+            out[band] *= np.outer(self.scales[shift(band, rows.start)], self.scales[cols])
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.base.known_zero(rows, cols)
+
+
 class TargetView(View, Target):
     """Passes everything on to `target`. Subclasses change what differs."""
 

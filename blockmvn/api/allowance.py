@@ -1,0 +1,44 @@
+"""Lets the readers of files see the run options of the call that opens them."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, ParamSpec, TypeVar
+
+from blockmvn.engine import machine
+from blockmvn.engine.options import Options, ProcessMemory
+from blockmvn.formats.spool import Allowance, allowance, allowing
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def reading_with(options: Options, out: Any) -> AbstractContextManager[None]:
+    """Spools go to a local `scratch`, else beside a local `out`, else to the temporary folder."""
+    outer, places = allowance(), [options.scratch]
+    if isinstance(out, str | os.PathLike) and "://" not in os.fspath(out):
+        beside = os.path.dirname(os.path.abspath(out))
+        places.append(beside if os.access(beside, os.W_OK) else None)
+    scratch = next((place for place in places if place and "://" not in place), outer.scratch)
+    taken = machine.resident() if isinstance(options.memory, ProcessMemory) else 0
+    return allowing(
+        Allowance(
+            scratch, options.memory or machine.available_memory() // 4, taken, options.progress
+        )
+    )
+
+
+def opens_files(call: Callable[P, T]) -> Callable[P, T]:
+    """For a function or method that takes run options as `**options`."""
+    signature = inspect.signature(call)
+
+    @functools.wraps(call)
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
+        given = signature.bind(*arguments, **keywords).arguments
+        defaults = getattr(given.get("self"), "_options", Options())
+        with reading_with(defaults.updated(given.get("options", {})), given.get("out")):
+            return call(*arguments, **keywords)
+
+    return wrapped

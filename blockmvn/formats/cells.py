@@ -1,0 +1,194 @@
+"""From the bytes of a text file to lines, cells and numbers."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any, cast
+
+import numpy as np
+
+from blockmvn.errors import InputError
+
+LONGEST_LINE = 2**24
+MISSING = frozenset(("", "na", "nan", "-nan", "n/a", "#n/a", "null", "none", ".", "<na>"))
+COARSEST = 1e-5
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+"""A spreadsheet would evaluate text that begins so. An apostrophe before it keeps it text."""
+
+_NUMBER = re.compile(
+    r"[+-]?(?:(\d*)(?:\.(\d*))?(?:[ed]([+-]?\d{1,4}))?|inf(?:inity)?)", re.I | re.A
+)
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_WORDS = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+Line = tuple[int, str]
+
+
+def decompressed(path: str) -> IO[bytes]:
+    with open(path, "rb") as file:
+        head = file.read(10)
+    packed = (opener for magic, opener in _OPENERS.items() if head.startswith(magic))
+    opener = next(packed, open) if not head.startswith(b"BZh") or head[4:] == b"1AY&SY" else open
+    return cast(IO[bytes], opener(path, "rb"))
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high.count(0) > 0.7 * len(high) and head.count(0) <= len(high) + 1:
+            return encoding
+    return "utf-8-sig"
+
+
+def lines_of(path: str, name: str, encoding: str | None) -> Iterator[Line]:
+    """Numbered lines without their endings. Bytes that do not decode are kept as surrogates."""
+    with decompressed(path) as file:
+        head = file.read(256)
+        file.seek(0)
+        encoding = encoding or _encoding(head)
+        try:
+            text = io.TextIOWrapper(file, encoding, errors="surrogateescape")
+        except LookupError:
+            raise InputError(
+                f"encoding={encoding!r} is not a known encoding, such as cp1252."
+            ) from None
+        number = 0
+        while line := text.readline(LONGEST_LINE):
+            number += 1
+            first = number
+            # A quoted label may have a line break in it.
+            while (
+                '"' in line and line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line[-400:])
+            ):
+                if not (more := text.readline(LONGEST_LINE)):
+                    break
+                line, number = line + more, number + 1
+            if len(line) >= LONGEST_LINE:
+                raise InputError(
+                    f"{name}, line {first}: a line may have {LONGEST_LINE:,} characters at most."
+                )
+            if "\0" in line:
+                raise InputError(
+                    f"{name} is neither text nor in a known binary format. See docs/files.md."
+                )
+            yield first, line.rstrip("\r\n\x1a").lstrip("\ufeff")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    """A space stands for any run of white space."""
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        if '"' not in line:
+            cells = line.split(None if self.delimiter == " " else self.delimiter)
+        elif self.delimiter == " ":
+            cells = [bare or quoted.replace('""', '"') for quoted, bare in _WORDS.findall(line)]
+        else:
+            try:
+                cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+            except csv.Error:  # a line break outside quotes, under the wrong delimiter
+                cells = [line]
+        return [cell.strip().strip("\u200b") for cell in cells]
+
+    def _plain(self, cell: str) -> str:
+        if self.decimal == ",":
+            cell = cell.replace(".", "?").replace(",", ".")
+        return cell.replace("\u2212", "-")
+
+    def number(self, cell: str) -> float | None:
+        """The value, NaN if it is missing, or None if the cell is no number."""
+        if cell.lower() in MISSING:
+            return np.nan
+        plain = self._plain(cell)
+        try:
+            return float(plain.lower().replace("d", "e")) if _NUMBER.fullmatch(plain) else None
+        except ValueError:
+            return None
+
+    def is_number(self, cell: str) -> bool:
+        return self.number(cell) is not None and cell.lower() not in MISSING
+
+    def is_text(self, cell: str) -> bool:
+        return self.number(cell) is None
+
+
+def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
+    """The dialect under which most of the text is numbers."""
+    lines = [line[:1000] for line in lines]
+
+    def score(dialect: Dialect) -> tuple[int, int]:
+        rows = [dialect.split(line) for line in lines]
+        numbers = [cell for row in rows for cell in row if dialect.is_number(cell)]
+        return sum(c.isdigit() for cell in numbers for c in cell), len(numbers)
+
+    marks = decimal or ".,"
+    present = [d for d in "\t;|," if any(d in line for line in lines)]
+    candidates = [Dialect(d, mark) for d in [*present, " "] for mark in marks]
+    if not present:  # a space inside a name does not make a second column
+        candidates += [Dialect("\t", mark) for mark in marks]
+    if delimiter:
+        candidates = [Dialect(delimiter, mark) for mark in marks]
+    if decimal == ",":
+        candidates.sort(key=lambda dialect: dialect.delimiter == ",")
+    best = max(candidates, key=lambda dialect: score(dialect)[0])
+    if best.delimiter == " " and present and all(line.count(present[0]) for line in lines):
+        # Spaces win only if they explain the other marks, as with decimal commas.
+        clean = not any(
+            best.is_text(cell) for line in lines[-2:] for cell in best.split(line)[1:-1]
+        )
+        marked = [dialect for dialect in candidates if dialect.delimiter != " "]
+        best = (
+            best
+            if clean and any(len(best.split(line)) > 1 for line in lines[-2:])
+            else max(marked, key=score)
+        )
+    commas = [c for line in lines for c in best.split(line) if "," in c and best.is_number(c)]
+    if not decimal and commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", c) for c in commas):
+        raise InputError(
+            f'in {name}, the comma in "{commas[0]}" may mark decimals or thousands. '
+            'Say decimal=",", or save the file without thousands separators.'
+        )
+    return best
+
+
+class Digits:
+    """How finely numbers were printed."""
+
+    def __init__(self) -> None:
+        self.significant, self.decimals, self.whole = 0, -400, True
+
+    def add(self, cells: Sequence[str], dialect: Dialect) -> None:
+        for cell in cells:
+            if (match := _NUMBER.fullmatch(dialect._plain(cell))) and (match[1] or match[2]):
+                fraction = match[2] or ""
+                if digits := (match[1] + fraction).lstrip("0"):
+                    self.significant = max(self.significant, len(digits))
+                    self.decimals = max(self.decimals, len(fraction) - int(match[3] or 0))
+
+    def precision(self, least_variance: float = np.inf) -> float:
+        """Half a unit of the last digit, relative to an entry or to the smallest variance."""
+        if self.whole:
+            return 0.0
+        fixed = 0.5 * 10.0 ** -max(-300, min(self.decimals, 300)) / least_variance
+        return float(min(COARSEST, max(5 * 10.0 ** -min(self.significant, 17), fixed, 2.0**-53)))
+
+
+def label(cell: str) -> str:
+    """A name as it was before it was protected from spreadsheets, with any stray bytes decoded."""
+    cell = cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
+    try:
+        cell.encode()
+    except UnicodeError:
+        return cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    return cell

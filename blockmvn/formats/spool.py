@@ -1,0 +1,113 @@
+"""Files that cannot be read in any order are decoded once, into scratch."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+
+from blockmvn import messages
+from blockmvn.errors import BudgetError
+from blockmvn.formats.raw import Packed, RawFile
+from blockmvn.storage.temporary import TemporaryFolder
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.source import DType, Source
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What the call that opens a file may use."""
+
+    scratch: str | None = None
+    memory: int | None = None
+    taken: int = 0
+    """The part of `memory` that is in use already."""
+    progress: bool = False
+
+    @property
+    def room(self) -> int:
+        return (self.memory or int(psutil.virtual_memory().available) // 4) - self.taken
+
+    @property
+    def block(self) -> int:
+        """Bytes of a file to take at a time."""
+        return min(max(self.room // 64, 2**15), 2**22)
+
+    def need(self, nbytes: int, name: str, why: str) -> None:
+        if nbytes > self.room:
+            raise BudgetError(
+                f"{name} {why}, which does not fit in "
+                f"memory={messages.size(self.room + self.taken)}. "
+                f"Raise `memory` to {messages.size(nbytes + self.taken + 2**22)}, or save it as "
+                ".npy, "
+                "HDF5 or Zarr."
+            )
+
+
+_allowance = ContextVar("allowance", default=Allowance())  # noqa: B039  (it is frozen)
+allowance = _allowance.get
+
+
+@contextmanager
+def allowing(allowed: Allowance) -> Iterator[None]:
+    token = _allowance.set(allowed)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+class Spool:
+    """A temporary file that lasts as long as a source reads from it."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._temporary = name, TemporaryFolder(allowance().scratch)
+        self.path = f"{self._temporary.folder}/spool"
+        io.FileIO(self.path, "w").close()
+
+    def expect(self, nbytes: int) -> None:
+        free = (self._temporary.folder.free() or (0, nbytes))[1]
+        if nbytes > free:
+            raise BudgetError(
+                f"reading {self.name} needs {messages.size(nbytes)} of disk, but "
+                f"{messages.size(free)} "
+                "is free. Point `scratch` at a larger disk."
+            )
+
+    def write(self, data: Array | bytes) -> None:
+        with open(self.path, "ab") as file:
+            file.write(
+                data
+                if isinstance(data, bytes)
+                else np.ascontiguousarray(data).reshape(-1).view("u1").data
+            )
+
+    def own(self, source: Any) -> Source:
+        """Tie the file's life to a source. Other machines may not see it, so it is not portable."""
+        base = source
+        while True:
+            base.owner, base.portable = self._temporary, False
+            if not hasattr(base, "base"):
+                break
+            base = base.base
+        result: Source = source
+        return result
+
+    def rows(self, shape: tuple[int, int], dtype: DType, skip: int = 0) -> Source:
+        return self.own(RawFile(self.path, self.name, skip * dtype.itemsize, shape, dtype))
+
+    def packed(self, d: int, *, lower: bool) -> Source:
+        return self.own(Packed(self.path, self.name, d, np.dtype("f8"), lower=lower))
+
+
+def spooled(array: Array, name: str) -> Source:
+    """A decoded array, moved out of memory."""
+    spool = Spool(name)
+    spool.expect(array.nbytes)
+    for band in strips(len(array), array.shape[1], 2**18):
+        spool.write(array[band])
+    return spool.rows((len(array), array.shape[1]), array.dtype)
