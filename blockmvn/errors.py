@@ -28,12 +28,22 @@ class ClusterError(BlockMVNError):
 class NotPositiveDefiniteError(InputError, np.linalg.LinAlgError):
     """The factorization failed at the variable `index`, counted from 0."""
 
+    def __init__(self, message: str, index: int, share: float = 0.0) -> None:
+        super().__init__(message)
+        self.index = index
+        self.share = share
+        """What remained of the variable's variance, as a share of it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.index, self.share)
+
+
+class OffSupportError(InputError):
+    """A row of data breaks a linear relation that a singular covariance implies."""
+
     def __init__(self, message: str, index: int) -> None:
         super().__init__(message)
         self.index = index
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.index)
 
 
 class BlockMVNWarning(UserWarning):

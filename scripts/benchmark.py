@@ -19,6 +19,7 @@ SUITES = {
     "cluster": "distributed",
     "simulated": "distributed",
     "files": "files",
+    "singular": "singular",
     "huge": "dense",
 }
 

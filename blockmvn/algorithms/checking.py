@@ -11,6 +11,7 @@ from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.algorithms.tables import Membership, Small, double, square, times
 from blockmvn.algorithms.whitening import whiten
+from blockmvn.errors import OffSupportError
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Product, Runner, Step
@@ -35,6 +36,7 @@ class Residual:
 
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
+    sigma = sigma.jittered(factor.jitter or 0.0)
     d, order = factor.d, slice(None) if factor.order is None else factor.order
     run.reserve(8 * PROBES * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
@@ -45,7 +47,7 @@ def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     gaps = times(run, Small(half), conjugate(factor.lower), grid, transpose=True)
     gaps = gaps - times(run, Small(probes), sigma.source, sigma.grid)[:, order]
     norms = np.nan_to_num(np.sqrt(square(gaps / scales[order]).mean(axis=0)), nan=np.inf)
-    entry = 64 * float(np.finfo(factor.lower.dtype).eps)
+    entry = 64 * float(np.finfo(factor.lower.dtype).eps) + 3 * factor.error
     allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
     return Residual(float(norms.max()), allowed, int(np.arange(d)[order][norms.argmax()]))
 
@@ -95,7 +97,10 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
     n, d = x.shape[0], factor.rank
     grid = Grid.table(n, d, run.tile)
     whitened = run.scratch("whitened", grid, double(factor.lower, x, mean))
-    whiten(run, factor, x, mean, whitened)
+    try:
+        whiten(run, factor, x, mean, whitened)
+    except OffSupportError:
+        return {"the exact relations between the variables": 0.0}
     z: Source = whitened
     if z.dtype.kind == "c":
         z, n, grid = _Parts(z, grid), 2 * n, Grid.table(2 * n, d, run.tile)

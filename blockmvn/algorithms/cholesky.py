@@ -15,6 +15,8 @@ from blockmvn.tiles.step import Place, Product, Runner, Step, Terms
 from blockmvn.tiles.tile import Tile
 from blockmvn.tiles.views import conjugate
 
+WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
+
 
 @dataclass(frozen=True)
 class Factorization:
@@ -28,6 +30,11 @@ class Factorization:
     labels: Labels | None
     order: Array | None = None
     """The variable in each row of `lower`, unless that is the user's order."""
+    error: float = 0.0
+    """How far L Lᵀ may be from Σ beyond rounding, entry by entry on the correlation scale."""
+    jitter: float | None = None
+    least_pivot: float = 1.0
+    """The smallest share of a variance that remained at its turn."""
 
     @property
     def d(self) -> int:
@@ -73,10 +80,13 @@ class _Finish:
 
     def _error(self, index: int, remaining: float) -> NotPositiveDefiniteError:
         given = f"given the {index:,} variable{'s' * (index > 1)} before it, " if index else ""
+        variance = abs(float(self.sigma.variances[index]))
+        what = "semidefinite" if remaining < -self.floor * variance else "definite"
         return NotPositiveDefiniteError(
-            f"{self.sigma.name} is not positive definite: {given}{self.sigma.called(index)} "
-            f"has variance {remaining:.3g}. Check that variable's row and column.",
+            f"{self.sigma.name} is not positive {what}: {given}{self.sigma.called(index)} "
+            f"has variance {remaining:.3g}. {WAY_OUT}",
             self.sigma.position(index),
+            remaining / variance if variance else -float(remaining < 0),
         )
 
 
@@ -89,15 +99,18 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
         out=factor,
         start=sigma.source,
         product=Product(factor, conjugate(factor), sigma.axis, terms=Terms.BEFORE_J),
-        finish=_Finish(sigma, pivot_floor(sigma.axis.size, factor.dtype)),
+        finish=_Finish(sigma, pivot_floor(sigma.axis.size + sigma.eliminated, factor.dtype)),
         lower=True,
         first=sigma.first,
     )
 
 
 def _finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
-    logdet = 2 * float(np.log(diagonal(run, factor, sigma.axis).real.astype(np.float64)).sum())
-    return Factorization(factor, run.tile, sigma.variances, logdet, sigma.own_labels)
+    pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
+    logdet, least = 2 * float(np.log(pivots).sum()), float((pivots**2 / sigma.variances).min())
+    return Factorization(
+        factor, run.tile, sigma.variances, logdet, sigma.own_labels, least_pivot=least
+    )
 
 
 def cholesky(run: Runner, sigma: Covariance, factor: Target) -> Factorization:

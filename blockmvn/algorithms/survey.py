@@ -12,7 +12,8 @@ from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import Place, Runner, Step, envelope
 from blockmvn.tiles.tile import is_zero
-from blockmvn.tiles.views import View, refuse_not_finite, take
+from blockmvn.tiles.triangle import FromHalf
+from blockmvn.tiles.views import Rediagonalized, View, refuse_not_finite, take
 
 LEAST_ASYMMETRY = 1e-10
 """Always tolerated: what inverting or multiplying in float64 leaves behind."""
@@ -20,7 +21,7 @@ LEAST_ASYMMETRY = 1e-10
 
 @dataclass(frozen=True)
 class Covariance:
-    """A checked symmetric matrix. Only the tiles of `source` on and below the diagonal count."""
+    """A checked symmetric matrix."""
 
     source: Source
     variances: Array
@@ -32,13 +33,15 @@ class Covariance:
     precision: float
     positions: Array | None = None
     """Where its variables are in the user's matrix, whose `name` and `labels` it keeps."""
+    eliminated: int = 0
+    """For a conditional covariance, how many variables were given. `variances` are from before."""
 
     @property
     def grid(self) -> Grid:
         return Grid(self.axis, self.axis)
 
     def part(self, variables: Array) -> "Covariance":
-        """The covariance of some variables. The survey must have been `whole`."""
+        """The covariance of some variables."""
         source, axis = (
             take(self.source, variables, variables),
             Axis.regular(len(variables), self.axis.tile),
@@ -54,6 +57,12 @@ class Covariance:
             axis=axis,
             positions=positions,
         )
+
+    def with_diagonal(self, variances: Array) -> "Covariance":
+        return replace(self, source=Rediagonalized(self.source, variances), variances=variances)
+
+    def jittered(self, jitter: float) -> "Covariance":
+        return self.with_diagonal(self.variances * (1 + jitter)) if jitter else self
 
     def position(self, index: int) -> int:
         return index if self.positions is None else int(self.positions[index])
@@ -170,10 +179,10 @@ class Averaged(View):
         return self.base.known_zero(rows, cols) and self.base.known_zero(cols, rows)
 
 
-def survey(run: Runner, sigma: Labelled, *, whole: bool = False) -> Covariance:
-    """Check a square matrix. With `whole`, any rectangle of the result may be read."""
+def survey(run: Runner, sigma: Labelled) -> Covariance:
+    """Check a square matrix."""
     grid = Grid.square(sigma.shape[0], run.tile)
-    source, axis = run.admit(sigma.source, grid, reread=whole), grid.rows
+    source, axis = run.admit(sigma.source, grid), grid.rows
     dtype: DType = np.result_type(source.dtype, np.float64)
     variances = diagonal(run, source, axis).real.astype(np.float64)
     first = envelope(source, axis)
@@ -191,7 +200,13 @@ def survey(run: Runner, sigma: Labelled, *, whole: bool = False) -> Covariance:
         for (i, j), tile in found.items():
             if not (tile.lower_zero and tile.upper_zero):
                 first[i] = min(first[i], j)
-        source = kept or (Averaged(source, axis.tile) if worst.gap else source)
+        source = (
+            FromHalf(kept, "lower")
+            if kept
+            else Averaged(source, axis.tile)
+            if worst.gap
+            else source
+        )
     return Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
 
 

@@ -5,18 +5,74 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blockmvn import messages
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.solving import forward
-from blockmvn.algorithms.tables import Minus, RowSums, double, square
-from blockmvn.tiles.grid import Array, Grid
+from blockmvn.algorithms.tables import Minus, RowSums, double, row_sums, square
+from blockmvn.errors import OffSupportError
+from blockmvn.tiles.grid import Array, Axis, Grid, strips
+from blockmvn.tiles.labelled import rounding_of
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.step import Place, Runner, copy
-from blockmvn.tiles.views import take
+from blockmvn.tiles.step import Place, Product, Runner, Step, copy
+from blockmvn.tiles.views import Window, take
+
+
+@dataclass(frozen=True)
+class _Excess:
+    """Reports the entry of a tile that is furthest beyond what is allowed."""
+
+    sizes: Array
+    spreads: Array
+    rounding: Array
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        for band in strips(*tile.shape):
+            allowed = (
+                self.sizes[place.rows][band, None] * self.spreads[place.cols]
+                + self.rounding[place.cols]
+            )
+            if (off := np.abs(tile[band]) > allowed).any():
+                i, j = divmod(int(off.argmax()), off.shape[1])
+                place.report = (
+                    place.rows.start + band.start + i,
+                    place.cols.start + j,
+                    abs(tile[band][i, j]),
+                )
+                return
 
 
 def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z: Target) -> None:
-    centered = x if mean is None else Minus(x, mean)
-    run.run(forward("whiten", factor.lower, take(centered, None, factor.order), z))
+    """With a singular factor, `rank` variables give z, and z must give the rest."""
+    centered, rank, order = x if mean is None else Minus(x, mean), factor.rank, factor.order
+    run.run(
+        forward(
+            "whiten", factor.lower, take(centered, None, None if order is None else order[:rank]), z
+        )
+    )
+    if order is None or rank == factor.d:
+        return
+    rest, grid = order[rank:], Grid(z.grid.rows, Axis.regular(factor.d - rank, run.tile))
+    run.reserve(16 * x.shape[0], "a number for each row")
+    sizes = np.sqrt(np.maximum(row_sums(run, z, z.grid, square) / max(rank, 1), 1))
+    eps = max(2 * rounding_of(source.dtype) for source in (x, factor.lower))
+    spreads = 8 * np.sqrt(max(factor.error, 1e-14, (64 * eps) ** 2) * factor.variances[rest])
+    # A large mean rounds the data, and the error of one variable passes to those it determines.
+    level = np.zeros(factor.d) if mean is None else 16 * eps * np.abs(mean)
+    kept = (level[order[:rank]] / np.sqrt(factor.variances[order[:rank]])).max(initial=0)
+    finish = _Excess(sizes, spreads, level[rest] + kept * np.sqrt(rank * factor.variances[rest]))
+    product = Product(z, Window(factor.lower, slice(rank, factor.d), slice(0, rank)), z.grid.cols)
+    step = Step(
+        "support", grid, z.dtype, None, take(centered, None, rest), product, finish, reports=True
+    )
+    if found := run.run(step):
+        row, at, gap = min(found.values())
+        raise OffSupportError(
+            f"row {row} is impossible under this singular covariance: "
+            f"{messages.variable(int(rest[at]), factor.labels)} "
+            f"is {gap:.3g} away from the value that the other variables fix. Correct it, or "
+            "factor with `jitter`.",
+            rank + at,
+        )
 
 
 def _root(tile: Array, _: Place) -> Array:

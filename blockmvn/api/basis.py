@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.algorithms.cholesky import Factorization, cholesky
+from blockmvn import messages
+from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.factoring import Method, factorize
 from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.api.arguments import MatrixLike, covariance_from, mean_from
+from blockmvn.api.arguments import MatrixLike, covariance_from, mean_from, number, one_of
 from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.resume import Request
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
-from blockmvn.tiles.source import DType, Target
+from blockmvn.tiles.source import DType
 from blockmvn.tiles.step import envelope
 
 Inputs = dict[str, Labelled | None]
@@ -79,23 +81,35 @@ class Ready(Basis):
 class Recipe(Basis):
     """A covariance, and how to factor it."""
 
-    def __init__(self, sigma: MatrixLike) -> None:
+    def __init__(self, sigma: MatrixLike, jitter: float | str | None = None) -> None:
         self.sigma = covariance_from(sigma)
-        self.mean = self.sigma.mean
-        self.d, self.labels, self.dtype = (
-            self.sigma.shape[0],
-            self.sigma.labels,
-            np.dtype(np.float64),
+        self.d, self.labels, self.mean = self.sigma.shape[0], self.sigma.labels, self.sigma.mean
+        self.dtype = np.dtype(np.float64)
+        if isinstance(jitter, str):
+            one_of("jitter, if it is not a number,", jitter, ("auto",))
+        elif jitter is not None:
+            jitter = number("jitter", jitter, zero=True)
+        self.method = Method(self.dtype, jitter)
+        self.inputs, self.settings = (
+            {"sigma": self.sigma},
+            {"dtype": self.dtype.name, "jitter": jitter},
         )
-        self.inputs, self.settings = {"sigma": self.sigma}, {"dtype": self.dtype.name}
-
-    def room(self, job: Job, *, lasting: bool) -> Target:
-        grid = Grid.square(self.d, job.tile)
-        share = lower_share(envelope(self.sigma.source, grid.rows))
-        if lasting:
-            return job.lasting("data", grid, self.dtype, share)
-        return job.scratch("factor", grid, self.dtype, share)
 
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
-        lower = self.room(job, lasting=lasting)
-        return cholesky(job, survey(job, self.sigma), lower)
+        room = job.lasting if lasting else job.scratch
+        grid = Grid.square(self.d, job.tile)
+        job.expect(
+            grid, self.dtype, lower_share(envelope(self.sigma.source, grid.rows)), lasting=lasting
+        )
+        factor = factorize(job, survey(job, self.sigma), self.method, room)
+        if factor.jitter is not None:
+            messages.log.info(
+                f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"
+            )
+        if factor.rank < factor.d:
+            messages.warn(
+                f"{self.sigma.name} is singular, of rank {factor.rank:,} with {factor.d:,} "
+                "variables. "
+                "Its samples keep its exact linear relations."
+            )
+        return factor

@@ -65,7 +65,7 @@ class _Given(Basis):
 
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
-            order, sigma = np.argsort(self.given), survey(job, self.sigma, whole=True)
+            order, sigma = np.argsort(self.given), survey(job, self.sigma)
             values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
             self.found = conditioning.condition(job, sigma, self.given[order], values[order], mean)
             self.tile = job.tile

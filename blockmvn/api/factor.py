@@ -7,7 +7,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.algorithms import checking, cholesky
-from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.survey import lower_share, survey
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path
 from blockmvn.api.basis import Ready, Recipe
@@ -62,6 +62,11 @@ class Factor(Operations):
         return None if self._factor.order is None else self._factor.order.copy()
 
     @property
+    def jitter(self) -> float:
+        """Each variance was multiplied by 1 + jitter."""
+        return self._factor.jitter or 0.0
+
+    @property
     def labels(self) -> list[str] | None:
         return list(self._factor.labels) if self._factor.labels else None
 
@@ -98,15 +103,17 @@ class Factor(Operations):
         recipe.tile = old.tile if old.tile < old.d else None
 
         def work(job: Job) -> Result:
-            lower, factor = recipe.room(job, lasting=True), old.admitted(job)
-            sigma = survey(job, recipe.sigma, whole=True)
+            factor, sigma = old.admitted(job), survey(job, recipe.sigma)
+            lower = job.lasting("data", sigma.grid, old.lower.dtype, lower_share(sigma.first))
             gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
             if not gap.ok:
                 raise InputError(
                     f"the leading block of {name} is not the matrix that was factored: they differ "
                     f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            return to_result(job, cholesky.extend(job, sigma, factor, lower), recipe.mean)
+            larger = cholesky.extend(job, sigma.jittered(old.jitter or 0.0), factor, lower)
+            larger = replace(larger, jitter=old.jitter)
+            return to_result(job, larger, recipe.mean)
 
         request = recipe.request("extend", inputs={"factor": self._lower})
         return Factor(deliver_parts(request, work, out, run), run)
@@ -146,6 +153,10 @@ def as_factor(value: object) -> Factor | None:
     return None
 
 
-def operations_on(sigma: MatrixLike) -> Operations:
+def operations_on(sigma: MatrixLike, **how: Any) -> Operations:
     """A factor, or a covariance that each operation factors in its own job."""
-    return as_factor(sigma) or Operations(Recipe(sigma), Options())
+    if (factor := as_factor(sigma)) is None:
+        return Operations(Recipe(sigma, **how), Options())
+    if given := [key for key, value in how.items() if value is not None]:
+        raise InputError(f"sigma is a factor already, so leave out `{given[0]}`.")
+    return factor

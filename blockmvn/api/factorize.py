@@ -9,7 +9,7 @@ from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Basis, Recipe
 from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
-from blockmvn.api.factor import Factor, as_factor
+from blockmvn.api.factor import Factor, as_factor, operations_on
 from blockmvn.api.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
@@ -31,11 +31,19 @@ def _factor(
 
 @opens_files
 def cholesky(
-    sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
+    sigma: MatrixLike,
+    out: Location | None = None,
+    *,
+    jitter: float | str | None = None,
+    **options: Unpack[RunOptions],
 ) -> Factor:
-    """Factor Σ = L Lᵀ. Without `out`, L stays in memory or in scratch, as the budget allows."""
+    """Factor Σ = L Lᵀ. Without `out`, L stays in memory or in scratch, as the budget allows.
+
+    A singular Σ gives a d × rank factor and a warning. `jitter` multiplies each variance by
+    1 + jitter; "auto" takes the least of 0, 1e-12, 1e-11, ..., 1e-3 that makes Σ definite.
+    """
     run = Options().updated(options)
-    return _factor(Recipe(sigma), out, run)
+    return _factor(Recipe(sigma, jitter), out, run)
 
 
 class _Kept(Basis):
@@ -64,14 +72,14 @@ def simulate(
     seed: int | None = None,
     start: int = 0,
     factor: Location | None = None,
+    jitter: float | str | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
     """Draw n rows of N(mean, Σ). `sigma` may be a factor; `factor` is a path to keep it at."""
     if stored := as_factor(sigma):
-        if factor is not None:
-            raise InputError("sigma is a factor already, so leave out `factor`.")
+        operations_on(stored, factor=factor, jitter=jitter)
         return stored.sample(n, out, mean=mean, seed=seed, start=start, **options)
-    run, recipe = Options().updated(options), Recipe(sigma)
+    run, recipe = Options().updated(options), Recipe(sigma, jitter)
     if (
         factor is not None
         and out is not None

@@ -27,9 +27,9 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, select_columns
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
-from blockmvn.formats.triangle import FromHalf
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Scaled
 
 _MOST_COORDINATES = 10**8

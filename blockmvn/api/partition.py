@@ -52,9 +52,7 @@ def schur(
 
     def work(job: Job) -> Result:
         s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
-        parts = blocks.split(
-            job, survey(job, recipe.sigma, whole=True), np.arange(p), np.arange(p, p + q)
-        )
+        parts = blocks.split(job, survey(job, recipe.sigma), np.arange(p), np.arange(p, p + q))
         job.run(blocks.schur_step(parts, s))
         labels = parts.rest.own_labels
         return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
@@ -81,7 +79,7 @@ def block_ldl(
             job.result(Grid.regular(shape, (job.tile, job.tile)), dtype, name=name)
             for name, shape in shapes.items()
         )
-        checked = survey(job, recipe.sigma, whole=True)
+        checked = survey(job, recipe.sigma)
         parts = blocks.split(job, checked, np.arange(p), np.arange(p, p + q))
         job.run(blocks.multiplier_step(parts, m))
         job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))

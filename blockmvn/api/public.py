@@ -1,5 +1,6 @@
 """Every public name."""
 
+from blockmvn.algorithms.diagnosis import Diagnosis
 from blockmvn.api.conditional import Conditional, condition
 from blockmvn.api.estimate import covariance
 from blockmvn.api.factor import Factor, open_factor
@@ -8,6 +9,7 @@ from blockmvn.api.matrices import from_correlation, kernel, open, standard_norma
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.partition import BlockLDL, block_ldl, schur
 from blockmvn.api.plotting import plot
+from blockmvn.api.validity import Repair, diagnose, repair
 from blockmvn.api.verification import Verification, verify
 from blockmvn.errors import BlockMVNError, BlockMVNWarning, NotPositiveDefiniteError
 
@@ -16,19 +18,23 @@ __all__ = [
     "BlockMVNError",
     "BlockMVNWarning",
     "Conditional",
+    "Diagnosis",
     "Factor",
     "Matrix",
     "NotPositiveDefiniteError",
+    "Repair",
     "Verification",
     "block_ldl",
     "cholesky",
     "condition",
     "covariance",
+    "diagnose",
     "from_correlation",
     "kernel",
     "open",
     "open_factor",
     "plot",
+    "repair",
     "schur",
     "simulate",
     "standard_normal",

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.tables import Small
 from blockmvn.engine.job import Job
@@ -11,11 +13,13 @@ from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.step import copy
+from blockmvn.tiles.views import take
 
 
 def facts(factor: Factorization) -> dict[str, Any]:
+    jitter = {} if factor.jitter is None else {"jitter": factor.jitter}
     logdet = factor.logdet if math.isfinite(factor.logdet) else None
-    return {"d": factor.d, "rank": factor.rank, "logdet": logdet}
+    return {"d": factor.d, "rank": factor.rank, "logdet": logdet, **jitter}
 
 
 def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
@@ -34,27 +38,51 @@ def vector_of(result: Result, name: str) -> Array | None:
 
 
 def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
-    arrays = {
-        "data": Labelled(factor.lower, "L", factor.labels, factor.labels, dims=SQUARE),
-        "variance": stored_vector(job, "variance", factor.variances, factor.labels),
-    }
+    labels = factor.labels
+    if factor.order is None:
+        arrays = {"data": Labelled(factor.lower, "L", labels, labels, dims=SQUARE)}
+    else:  # no `data`, so that no reader takes it for L in the user's order
+        order = replace(
+            stored_vector(job, "permutation", factor.order.astype(np.float64), None),
+            dims=("pivot", ""),
+        )
+        arrays = {
+            "lower": Labelled(factor.lower, "L", dims=("pivot", "component")),
+            "permutation": order,
+        }
+    arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
     if mean is not None:
-        arrays["mean"] = stored_vector(job, "mean", mean, factor.labels)
-    return Result("factor", arrays, {**facts(factor), "tile": factor.tile})
+        arrays["mean"] = stored_vector(job, "mean", mean, labels)
+    return Result("factor", arrays, {**facts(factor), "tile": factor.tile, "error": factor.error})
 
 
 def from_result(result: Result) -> Factorization:
-    variances, found = result.arrays["variance"], result.facts
-    lower = result.arrays["data"].source
+    variances, found, order = (
+        result.arrays["variance"],
+        result.facts,
+        vector_of(result, "permutation"),
+    )
     return Factorization(
-        lower, found["tile"], variances.source.block()[:, 0], found["logdet"], variances.rows
+        result.arrays["data" if order is None else "lower"].source,
+        found["tile"],
+        variances.source.block()[:, 0],
+        -math.inf if found["logdet"] is None else found["logdet"],
+        variances.rows,
+        None if order is None else order.astype(np.int64),
+        found["error"],
+        found.get("jitter"),
     )
 
 
 def lower_of(result: Result, factor: Factorization) -> Labelled:
     """L with its rows in the user's order."""
+    lower = result.arrays["data" if factor.order is None else "lower"]
+    lower = replace(lower, notes={**lower.notes, **result.facts}, mean=vector_of(result, "mean"))
+    if factor.order is None:
+        return lower
     return replace(
-        result.arrays["data"],
-        notes={**result.arrays["data"].notes, **result.facts},
-        mean=vector_of(result, "mean"),
+        lower,
+        source=take(lower.source, factor.rows, None),
+        rows=factor.labels,
+        dims=("variable", "component"),
     )

@@ -97,7 +97,7 @@ def _residual(
     order = matching(recipe.labels, found.labels, recipe.sigma.name, "the factor")
 
     def work(job: Job) -> checking.Residual:
-        checked, admitted = survey(job, recipe.sigma, whole=True), found.admitted(job)
+        checked, admitted = survey(job, recipe.sigma), found.admitted(job)
         if order is not None:
             rows = order if found.order is None else order[found.order]
             admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])

@@ -10,14 +10,16 @@ from blockmvn.cli.call import Call, Report, command, written
 _data = flags.together(
     flags.sigma, click.argument("data", type=flags.PATH), flags.out("the result"), flags.columns
 )
-_common = flags.together(flags.reading, flags.running, command)
+_common = flags.together(flags.factoring, flags.reading, flags.running, command)
 
 
 def _apply(call: Call, method: str, **settings: Any) -> Report:
     from blockmvn.api.factor import operations_on
 
     data = [call.table(call.data)] if call.given("data") else []
-    operation = getattr(operations_on(call.matrix(call.sigma)), method)
+    operation = getattr(
+        operations_on(call.matrix(call.sigma), **call.given(*flags.FACTORING)), method
+    )
     return written(
         operation(*data, call.out, **settings, **call.given("mean"), **call.run), call.out
     )

@@ -104,7 +104,8 @@ def _shown(key: str, value: Any) -> str:
         return " × ".join(f"{size:,}" for size in value)
     if isinstance(value, list | tuple):
         rest = f", ... ({len(value):,} in all)" if len(value) > 10 else ""
-        return ", ".join(_shown("", item) for item in value[:10]) + rest
+        mark = "; " if value and isinstance(value[0], tuple) else ", "
+        return mark.join(_shown("", item) for item in value[:10]) + rest
     return f"{value:.12g}" if isinstance(value, float) else messages.printable(str(value))
 
 

@@ -10,6 +10,7 @@ from blockmvn.cli.call import Call, Report, command, written
 @click.command(epilog="Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB")
 @flags.sigma
 @flags.out("the factor")
+@flags.factoring
 @click.option(
     "--extend", type=flags.PATH, help="A stored factor of SIGMA's leading block, to add to."
 )
@@ -18,8 +19,13 @@ from blockmvn.cli.call import Call, Report, command, written
 @command
 def factor(call: Call) -> Report:
     """Store the Cholesky factor of a covariance."""
+    settings = call.given(*flags.FACTORING)
+    if call.extend and settings:
+        raise click.UsageError(
+            f"--extend keeps the factor's settings, so leave out --{next(iter(settings))}."
+        )
     factorize = bm.open_factor(call.extend).extend if call.extend else bm.cholesky
-    result = factorize(call.matrix(call.sigma), call.out, **call.run)
+    result = factorize(call.matrix(call.sigma), call.out, **settings, **call.run)
     return written(result.lower, call.out, d=result.lower.shape[0], logdet=result.logdet)
 
 
@@ -31,12 +37,13 @@ def factor(call: Call) -> Report:
 @flags.seed
 @click.option("--start", type=int, help="The first row of the seed's endless sample. Default: 0.")
 @click.option("--factor", type=flags.PATH, help="Keep the factor here.")
+@flags.factoring
 @flags.reading
 @flags.running
 @command
 def simulate(call: Call) -> Report:
     """Draw samples from a covariance or a stored factor."""
-    settings = call.given("mean", "seed", "start", "factor")
+    settings = call.given("mean", "seed", "start", "factor", *flags.FACTORING)
     samples = bm.simulate(call.matrix(call.sigma), call.n, call.out, **settings, **call.run)
     return written(samples, call.out)
 

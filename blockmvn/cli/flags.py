@@ -24,6 +24,13 @@ class PathOrNumber(PathType):
             return value
 
 
+class NumberOrAuto(click.types.FloatParamType):
+    name = "number|auto"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value if value == "auto" else super().convert(value, param, ctx)
+
+
 class PathOrName(PathType):
     """A file if there is one, else a name."""
 
@@ -96,6 +103,11 @@ reading = together(
         "--sd", type=PathOrNumber(), help="Standard deviations, if it holds correlations."
     ),
     click.option("--precision", type=float, help="The relative rounding of the entries."),
+)
+
+FACTORING = ("jitter",)
+factoring = together(
+    click.option("--jitter", type=NumberOrAuto(), help="Multiply each variance by 1 + this."),
 )
 
 RUNNING = ("memory", "workers", "tile", "scheduler", "scratch", "progress", "overwrite")

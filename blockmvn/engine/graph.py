@@ -1,13 +1,15 @@
 """A plan as a Dask graph, and what it takes to run one."""
 
+import queue
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dask.task_spec import Task as DaskTask
 from dask.task_spec import TaskRef
 
-from blockmvn.engine.loop import Outcome
+from blockmvn.engine.loop import Buffers, Outcome
 from blockmvn.engine.plan import Task
 from blockmvn.tiles.step import Step
 
@@ -16,6 +18,23 @@ Key = tuple[str, int, int]
 
 class CancelledError(Exception):
     """Raised inside a task whose run has ended."""
+
+
+class Slots:
+    """Lets so many tasks run at once, each with buffers of its own."""
+
+    def __init__(self, count: int) -> None:
+        self._free: queue.LifoQueue[Buffers] = queue.LifoQueue()
+        for _ in range(count):
+            self._free.put(Buffers())
+
+    @contextmanager
+    def taken(self) -> Iterator[Buffers]:
+        buffers = self._free.get()
+        try:
+            yield buffers
+        finally:
+            self._free.put(buffers)
 
 
 def build(

@@ -14,7 +14,7 @@ from blockmvn.engine.cluster import Cluster, connect
 from blockmvn.engine.options import Options, ProcessMemory
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.threads import Threads
-from blockmvn.engine.workspace import Workspace
+from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.errors import BudgetError
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
 from blockmvn.tiles.grid import STRIP, Grid, table_height
@@ -146,10 +146,10 @@ class Job:
         smaller = "Choose a smaller `tile`" if self.options.tile and not fixed else ""
         raise self.short_of(returns + needed, f"work on tiles of {tile:,}", smaller)
 
-    def reserve(self, nbytes: int, what: str) -> None:
+    def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:
         if nbytes > 2**18:
             if nbytes > self.room - self._task_bytes:
-                raise self.short_of(nbytes + self._task_bytes, what)
+                raise self.short_of(nbytes + self._task_bytes, what, or_else)
             self._held[object()] = nbytes
 
     def result(
@@ -166,6 +166,12 @@ class Job:
         target = self.scratch(name, grid, dtype) if self.cluster else ArrayTiles(grid, dtype)
         self._held[target] = nbytes
         return target
+
+    def expect(self, grid: Grid, dtype: DType, share: float, *, lasting: bool) -> None:
+        """Refuse now if a later array will not fit the disk beside those asked for so far."""
+        nbytes = stored_bytes(grid, dtype, share)
+        if nbytes > (_CHEAP if self.workspace.draft else self.room) and not self.resumed:
+            self.workspace.check_disk(nbytes, final=lasting)
 
     def lasting(self, name: str, grid: Grid, dtype: DType, share: float = 1.0) -> Target:
         """Room for a result that is handed back as tiles: at `out`, else wherever it fits."""
@@ -185,8 +191,8 @@ class Job:
             return target
         return self.workspace.stored(name, grid, dtype, share, final=False)
 
-    def release(self, target: Source) -> None:
-        self.workspace.remove(target)
+    def release(self, target: Source, *, failed: bool = False) -> None:
+        self.workspace.remove(target, failed)
         if self._held.pop(target, None) and isinstance(target, MemoryTiles):
             target.tiles.clear()
 
@@ -241,6 +247,10 @@ class Job:
         return workers, memory // workers
 
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
+        if not all(step.grid.shape):
+            if step.out:
+                step.out.seal([])
+            return {}
         workers, memory = self.layout(step)
         self.workspace.check_disk()
         self.began, executor = True, self._cluster_for(step) or self.threads

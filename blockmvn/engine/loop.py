@@ -1,6 +1,5 @@
 """The one loop: what every task does to its group of tiles."""
 
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -32,8 +31,8 @@ class Outcome:
     """Tiles that an earlier attempt had finished."""
 
 
-class Buffers(threading.local):
-    """Each thread's memory for tiles, kept between tasks because fresh pages are slow to touch."""
+class Buffers:
+    """Memory for tiles, passed from task to task because fresh pages are slow to touch."""
 
     _memory: Array | None = None
 

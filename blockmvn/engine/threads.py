@@ -8,7 +8,7 @@ from dask.callbacks import Callback
 from dask.local import get_async
 
 from blockmvn.engine import graph
-from blockmvn.engine.loop import Buffers, Outcome, accumulate
+from blockmvn.engine.loop import Outcome, accumulate
 from blockmvn.engine.plan import Group, Task
 from blockmvn.engine.progress import Progress
 from blockmvn.tiles import blas
@@ -20,7 +20,7 @@ class Threads:
         self.workers = workers
 
     def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:
-        ended, buffers = threading.Event(), Buffers()
+        ended, slots = threading.Event(), graph.Slots(workers)
 
         def compute(group: Group, work: float, *_: Outcome) -> Outcome:
             counted = 0.0
@@ -32,7 +32,8 @@ class Threads:
                 progress.advance(work * (share - counted))
                 counted = share
 
-            outcome = accumulate(step, group, tick, buffers)
+            with slots.taken() as buffers:
+                outcome = accumulate(step, group, tick, buffers)
             progress.advance(work * (1 - counted), found=outcome.found > 0)
             return outcome
 

@@ -4,7 +4,6 @@ import hashlib
 import os
 import pickle
 import threading
-from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -12,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from blockmvn.engine import budget, machine
-from blockmvn.engine.graph import CancelledError
-from blockmvn.engine.loop import Buffers, Outcome, accumulate
+from blockmvn.engine.graph import CancelledError, Slots
+from blockmvn.engine.loop import Outcome, accumulate
 from blockmvn.engine.options import ProcessMemory
 from blockmvn.engine.plan import Group
 from blockmvn.errors import ClusterError
@@ -54,6 +53,7 @@ def room(worker: Any, memory: int | None) -> int:
 
 
 def survey(memory: int | None, dask_worker: Any) -> tuple[int, int]:
+    _forget_idle()
     machine.trim()
     return int(dask_worker.state.nthreads), room(dask_worker, memory)
 
@@ -99,12 +99,21 @@ class _Run:
         self.step, stamps, task_bytes = pickle.loads(data)
         if path := unseen(stamps):  # this worker may have joined after the others were checked
             raise blind(worker.address, path)
-        self.slots = threading.Semaphore(max(1, room(worker, ticket.memory) // task_bytes))
+        self.slots = Slots(
+            min(max(1, room(worker, ticket.memory) // task_bytes), worker.state.nthreads)
+        )
         self.ended, self.running = False, 0
 
 
-_runs: OrderedDict[tuple[str, Ticket], _Run] = OrderedDict()
+_runs: dict[tuple[str, Ticket], _Run] = {}
 _changed = threading.Condition()
+
+
+def _forget_idle() -> None:
+    """Free the buffers that a killed client left. A live one's next task makes its state anew."""
+    with _changed:
+        for key in [key for key, run in _runs.items() if not run.running]:
+            del _runs[key]
 
 
 def compute(ticket: Ticket, group: Group, _work: float, *_earlier: Outcome) -> Outcome:
@@ -114,8 +123,7 @@ def compute(ticket: Ticket, group: Group, _work: float, *_earlier: Outcome) -> O
     task, key = worker.state.tasks.get(worker.get_current_task()), (worker.address, ticket)
     with _changed:
         if key not in _runs:
-            for stale in [old for old, run in _runs.items() if not run.running][:-8]:
-                del _runs[stale]  # left by clients that were killed
+            _forget_idle()
             _runs[key] = _Run(ticket, worker)
         run = _runs[key]
         run.running += 1
@@ -125,9 +133,9 @@ def compute(ticket: Ticket, group: Group, _work: float, *_earlier: Outcome) -> O
             raise CancelledError
 
     try:
-        with run.slots:
+        with run.slots.taken() as buffers:
             tick(0)
-            return accumulate(run.step, group, tick, Buffers())
+            return accumulate(run.step, group, tick, buffers)
     finally:
         with _changed:
             run.running -= 1

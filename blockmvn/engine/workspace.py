@@ -72,19 +72,27 @@ class Workspace:
         self._unwritten[tiles] = stored_bytes(grid, dtype, share)
         return tiles
 
-    def remove(self, source: Source) -> None:
+    def remove(self, source: Source, failed: bool) -> None:
         """Delete an intermediate result, unless a resumed run might have to compute it again."""
-        if isinstance(source, StoredTiles) and not self.draft:
-            source.folder.remove()
+        if isinstance(source, StoredTiles):
+            self._unwritten.pop(source, None)
+            if failed or not self.draft:
+                source.folder.remove()
 
-    def check_disk(self) -> None:
+    def check_disk(self, later: int = 0, *, final: bool = False) -> None:
+        """`later` bytes will be asked for as well, in the result if `final` and else in scratch."""
         needed: dict[int, tuple[Folder, int, int]] = {}
-        for tiles, nbytes in self._unwritten.items():
-            if tiles.checksums is None and (space := tiles.folder.free()):
+        wanted = [
+            (tiles.folder, nbytes - sum(tiles.folder.files().values()))
+            for tiles, nbytes in self._unwritten.items()
+            if tiles.checksums is None
+        ]
+        if later:
+            wanted.append((self.draft.result if final and self.draft else self.scratch, later))
+        for folder, nbytes in wanted:
+            if space := folder.free():
                 device, free = space
-                nbytes -= sum(tiles.folder.files().values())
-                total = nbytes + needed.get(device, (None, 0))[1]
-                needed[device] = tiles.folder, total, free
+                needed[device] = folder, nbytes + needed.get(device, (None, 0))[1], free
         for folder, total, free in needed.values():
             if total > free:
                 place = folder.path.partition(".partial/")[0].partition("/blockmvn-")[0]

@@ -12,9 +12,9 @@ from blockmvn.formats import text
 from blockmvn.formats.cells import label, lines_of
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import Packed, RawFile
-from blockmvn.formats.triangle import FromHalf
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import Source
+from blockmvn.tiles.triangle import FromHalf
 
 NAMES = re.compile(r"(.*)\.(grm|grm\.N|rel|ld|vcor1|vcor2)(\.bin|\.gz)?")
 

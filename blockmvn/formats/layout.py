@@ -137,8 +137,10 @@ def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool 
         named = dialect.is_text(body[-1][0])
         whole = len(head) < HEAD_LINES or len(body[0]) >= len(body[-1])
         extra = len(_trimmed(above)) - max(len(_trimmed(row)) for row in body) + named
-        if (whole and extra not in (0, named)) or (
-            named and body[-1][0] not in above and len(body) <= len(above)
+        if (
+            any(map(dialect.is_number, above))
+            or (whole and extra not in (0, named))
+            or (named and body[-1][0] not in above and len(body) <= len(above))
         ):
             above = []
     steps = {len(b) - len(a) for a, b in pairwise(body)}

@@ -14,10 +14,10 @@ from blockmvn.formats.choice import Hints
 from blockmvn.formats.labels import labels_from_text
 from blockmvn.formats.layout import Layout
 from blockmvn.formats.spool import Spool
-from blockmvn.formats.triangle import FromHalf, WithUnitDiagonal
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, Labels
 from blockmvn.tiles.source import Source
+from blockmvn.tiles.triangle import FromHalf, WithUnitDiagonal
 from blockmvn.tiles.views import Scaled, Window, take
 
 MOST_ROW_NAMES = 1_000_000

@@ -6,10 +6,13 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -25,6 +28,8 @@ from blockmvn.formats.spool import allowance
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 
+T = TypeVar("T")
+R = TypeVar("R")
 _HEAD_BYTES = 2**19
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _ARROW_FROM = 2**22
@@ -108,18 +113,23 @@ class Table:
         with tqdm(
             desc="parse     ", total=size, unit="B", unit_scale=True, disable=not shown
         ) as bar:
-            for block in self._blocks(allowance().block // (1 if arrow else 8)):
-                if keys or chosen is not None or not self._quickly(block, parsed, arrow):
+            blocks = self._blocks(allowance().block // (2 if arrow else 8))
+            quick = (
+                partial(self._quickly, arrow=arrow)
+                if not keys and chosen is None
+                else lambda _: None
+            )
+            for block, found in _ahead(quick, blocks, threads=2 if arrow else 0):
+                if found and found[2] == parsed.widths(len(block)):
+                    parsed.add(found[0], found[1], len(block))
+                else:
                     self._carefully(block, parsed, chosen, keys)
-                step = max(1, len(block) // 8) if size > _ARROW_FROM else 1
-                for _, line in block[::step]:
-                    cells = self.dialect.split(line[:2000] if step > 1 or arrow else line)[
-                        self.layout.named_rows :
-                    ]
-                    parsed.digits.add(
-                        cells if chosen is None else [cells[j] for j in chosen if j < len(cells)],
-                        self.dialect,
-                    )
+                self._note_digits(
+                    block[:1] if size > _ARROW_FROM and parsed.n > len(block) else block,
+                    parsed,
+                    chosen,
+                    size,
+                )
                 bar.update(sum(len(line) + 1 for _, line in block))
         notes = {"delimiter": _DELIMITERS[self.dialect.delimiter], "decimal": self.dialect.decimal}
         return parsed.finish({"format": "text", **notes})
@@ -135,8 +145,20 @@ class Table:
         if block:
             yield block
 
-    def _quickly(self, block: list[Line], parsed: Parsed, arrow: Any) -> bool:
-        """Parse plain numbers in one call. False leaves anything unusual to the careful way."""
+    def _note_digits(
+        self, lines: list[Line], parsed: Parsed, chosen: list[int] | None, size: int
+    ) -> None:
+        """Of a large file, only the beginnings of some lines are looked at."""
+        large = size > _ARROW_FROM
+        for _, line in lines[:200] if large else lines:
+            cells = self.dialect.split(line[:2000] if large else line)[self.layout.named_rows :]
+            parsed.digits.add(
+                cells if chosen is None else [cells[j] for j in chosen if j < len(cells)],
+                self.dialect,
+            )
+
+    def _quickly(self, block: list[Line], arrow: Any) -> tuple[Array, list[str], list[int]] | None:
+        """The values, names and lengths of plain rows, or None for anything unusual."""
         delimiter, names = self.dialect.delimiter, []
         texts = [line for _, line in block]
         if delimiter == " ":
@@ -147,33 +169,31 @@ class Table:
         if self.layout.named_rows:
             parts = [line.partition(delimiter) for line in texts]
             if any(head.count('"') % 2 or not mark for head, mark, _ in parts):
-                return False
+                return None
             names = [(self.dialect.split(head) or [""])[0] for head, _, _ in parts]
             texts = [rest for _, _, rest in parts]
-        counts = [line.count(delimiter) + 1 for line in texts]
         text = "\n".join([*texts, ""])
-        odd = '"_x' + ("." if self.dialect.decimal == "," else "")
-        if (
-            counts != parsed.widths(len(counts))
-            or not text.isascii()
-            or any(c in text for c in odd)
+        if not text.isascii() or any(
+            c in text for c in '"_x' + "." * (self.dialect.decimal == ",")
         ):
-            return False
-        data = text.encode().replace(delimiter.encode(), b"\n")
+            return None
+        # NumPy works on the bytes without the GIL.
+        data = np.frombuffer(bytearray(text, "ascii"), "u1")
+        marks = np.flatnonzero(data == ord(delimiter))
+        ends = np.cumsum([len(line) + 1 for line in texts])
+        counts = np.diff(np.searchsorted(marks, ends), prepend=0) + 1
+        data[marks] = ord("\n")
         if self.dialect.decimal == ",":
-            data = data.replace(b",", b".")
+            data[data == ord(",")] = ord(".")
         try:
             values = (
                 arrow(data)
                 if arrow
-                else np.array([x or b"nan" for x in data.split(b"\n")[:-1]], float)
+                else np.array([x or b"nan" for x in data.tobytes().split(b"\n")[:-1]], float)
             )
         except ValueError:
-            return False
-        if len(values) != sum(counts):
-            return False
-        parsed.add(values, names, len(block))
-        return True
+            return None
+        return (values, names, counts.tolist()) if len(values) == counts.sum() else None
 
     def _carefully(
         self, block: list[Line], parsed: Parsed, chosen: list[int] | None, keys: list[int]
@@ -216,6 +236,21 @@ class Table:
         )
 
 
+def _ahead(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[tuple[T, R]]:
+    """Each item with its result, in order, with a few computed while the caller works."""
+    if not threads:
+        yield from ((item, function(item)) for item in items)
+        return
+    pending: deque[tuple[T, Future[R]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append((item, pool.submit(function, item)))
+            if len(pending) > threads:
+                first, future = pending.popleft()
+                yield first, future.result()
+        yield from ((item, future.result()) for item, future in pending)
+
+
 def _arrow() -> Any:
     """PyArrow's parser, which is several times as fast as NumPy's, if it is installed."""
     try:
@@ -223,12 +258,12 @@ def _arrow() -> Any:
     except ImportError:
         return None
     options = (
-        reader.ReadOptions(column_names=["x"], block_size=2**19),
+        reader.ReadOptions(column_names=["x"], block_size=2**22, use_threads=False),
         reader.ParseOptions(ignore_empty_lines=False, quote_char=False),
         reader.ConvertOptions(column_types={"x": arrow.float64()}, null_values=["", "NA"]),
     )
 
-    def parse(data: bytes) -> Array:
+    def parse(data: Array) -> Array:
         column = reader.read_csv(arrow.py_buffer(data), *options, arrow.system_memory_pool())[0]
         chunks = column.fill_null(np.nan).chunks if column.null_count else column.chunks
         return np.concatenate(

@@ -28,6 +28,10 @@ def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
     if result := read_result(folder, name):
         if pick is None and "data" in result.arrays:
             return result.arrays["data"]
+        if result.kind == "factor" and pick is None:
+            raise InputError(
+                f"{name} is a singular or compressed factor, not a plain matrix. Use `open_factor`."
+            )
         shapes = {key: array.shape for key, array in result.arrays.items()}
         return result.arrays[choose(shapes, pick, name)]
     parent, _, key = folder.path.rpartition("/")

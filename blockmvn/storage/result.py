@@ -56,6 +56,8 @@ def _array_metadata(
 
 def write_result(folder: Folder, result: Result) -> None:
     """Sync the chunks, and only then write the metadata that makes them readable."""
+    for abandoned in set(folder.names()) - {*result.arrays, "zarr.json"}:
+        (folder / abandoned).remove()
     nodes: dict[str, Any] = {}
     arrays, labels = {}, {}
     for name, array in result.arrays.items():

@@ -143,8 +143,8 @@ class Runner(Protocol):
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
         """Compute a step, and return what its tiles reported."""
 
-    def reserve(self, nbytes: int, what: str) -> None:
+    def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:
         """Count arrays that the algorithm holds against the budget, or refuse."""
 
-    def release(self, target: Source) -> None:
-        """Give back the memory of an intermediate result."""
+    def release(self, target: Source, *, failed: bool = False) -> None:
+        """Give back an intermediate result. One that `failed` is not kept for a resumed run."""

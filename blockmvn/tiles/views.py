@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, length, shift, strips
+from blockmvn.tiles.grid import Array, length, on_diagonal, shift, strips
 from blockmvn.tiles.source import Receipt, Source, Target, digest
 from blockmvn.tiles.tile import Tile, first_not_finite, mirror_lower
 
@@ -164,6 +164,25 @@ class Scaled(View):
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(rows, cols)
+
+
+class Rediagonalized(View):
+    """`base` times a weight, with another diagonal."""
+
+    def __init__(self, base: Source, diagonal: Array, weight: float = 1.0) -> None:
+        super().__init__(base, diagonal, weight)
+        self.diagonal, self.weight, self.symmetric = diagonal, weight, base.symmetric
+        self.dtype = np.result_type(base.dtype, np.float64)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        if self.weight != 1:
+            out *= self.weight
+        variables, at = on_diagonal(rows, cols)
+        out[at] = self.diagonal[variables]
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return not len(on_diagonal(rows, cols)[0]) and self.base.known_zero(rows, cols)
 
 
 class TargetView(View, Target):

@@ -1,0 +1,105 @@
+"""Explaining and repairing matrices that are not positive definite."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from blockmvn import messages
+from blockmvn.algorithms import diagnosis, nearest, repairing
+from blockmvn.algorithms.diagnosis import Diagnosis
+from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.tables import double
+from blockmvn.api.allowance import opens_files
+from blockmvn.api.arguments import MatrixLike, number, one_of, real, returned
+from blockmvn.api.basis import Recipe
+from blockmvn.api.delivery import deliver
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.resume import inspect
+from blockmvn.storage.locations import Location
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.step import Step
+from blockmvn.tiles.views import Mirrored
+
+FLOOR = 1e-8
+
+
+@opens_files
+def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
+    """Whether a symmetric matrix is a valid covariance, and which variables are at fault."""
+    recipe = Recipe(sigma)
+    run = Options().updated(options)
+    return inspect(
+        recipe.request("diagnose"),
+        lambda job: diagnosis.diagnose(job, survey(job, recipe.sigma)),
+        run,
+    )
+
+
+@dataclass(frozen=True)
+class Repair:
+    matrix: Any
+    distance: float
+    """From the input, in the Frobenius norm on the correlation scale."""
+    alpha: float | None
+    """For "shrink", the step toward the diagonal."""
+
+
+@opens_files
+def repair(
+    sigma: MatrixLike,
+    out: Location | None = None,
+    *,
+    method: str = "nearest",
+    min_eigenvalue: float | None = None,
+    **options: Unpack[RunOptions],
+) -> Repair:
+    """A positive definite matrix with the same variances, close to `sigma`.
+
+    "nearest" is the closest on the correlation scale, and works in memory. "shrink" gives
+    (1 − α) Σ + α diag Σ with the least α, at any size. No eigenvalue of the correlations is left
+    below `min_eigenvalue`, by default 1e-8.
+    """
+    run, recipe, method = (
+        Options().updated(options),
+        Recipe(sigma),
+        one_of("method", method, ("nearest", "shrink")),
+    )
+    floor = (
+        FLOOR
+        if min_eigenvalue is None
+        else number("min_eigenvalue", min_eigenvalue, zero=True, below=1)
+    )
+    d, labels = recipe.d, recipe.labels
+
+    def work(job: Job) -> Result:
+        target = job.result(Grid.square(d, job.tile), double(recipe.sigma.source))
+        if method == "nearest":
+            real(recipe.sigma, 'method="nearest"')
+            job.reserve(
+                nearest.COPIES * 8 * d * d,
+                "the nearest matrix, which is found in memory,",
+                'Use method="shrink"',
+            )
+            found = repairing.to_nearest(survey(job, recipe.sigma), floor, run.progress)
+        else:
+            found = repairing.shrink(job, survey(job, recipe.sigma), floor)
+        job.run(
+            Step("write", target.grid, target.dtype, Mirrored(target), found.source, lower=True)
+        )
+        if not found.distance:
+            messages.log.info(f"{recipe.sigma.name} needed no repair")
+        facts = {
+            "method": method,
+            "min_eigenvalue": floor,
+            "distance": found.distance,
+            "alpha": found.alpha,
+        }
+        data = Labelled(target, rows=labels, cols=labels, dims=SQUARE, notes=facts)
+        return Result("repair", {"data": data}, facts)
+
+    array = deliver(
+        recipe.request("repair", returns=d * d, method=method, min_eigenvalue=floor), work, out, run
+    )
+    return Repair(returned(array, out, run), array.notes["distance"], array.notes["alpha"])

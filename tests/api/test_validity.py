@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DATA, close, needs_data, random_covariance, report
+
+import blockmvn as bm
+
+
+def invalid(d, seed=0):
+    upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (d, d)), 1)
+    return upper + upper.T + np.eye(d)
+
+
+def test_a_diagnosis_names_the_variables_at_fault():
+    names = [f"v{at}" for at in range(70)]
+    sigma = np.eye(70)
+    sigma[3, 50] = sigma[50, 3] = -1.5
+    sigma[8, 9] = sigma[9, 8] = 1
+    sigma[20, 20] = -0.1
+    found = bm.diagnose(pd.DataFrame(sigma, names, names), tile=16)
+    assert (found.kind, found.rank, sorted(found.variables)) == ("indefinite", None, ["v3", "v50"])
+    assert found.smallest_eigenvalue == pytest.approx(-0.5)
+    assert found.impossible_correlations == [("v3", "v50", -1.5)]
+    assert (found.negative_variances, found.duplicates) == (["v20"], [("v8", "v9")])
+
+
+def test_valid_matrices_get_their_rank_and_condition():
+    found = bm.diagnose(random_covariance(90, condition=1e7), tile=32)
+    assert (found.kind, found.rank) == ("definite", 90)
+    assert found.smallest_eigenvalue == pytest.approx(1e-7, rel=1e-6)
+    assert found.condition == pytest.approx(1e7, rel=0.01)
+    np.save("ones.npy", np.ones((3, 3)))
+    found = report("diagnose ones.npy")
+    assert (found["kind"], found["rank"], found["condition"]) == ("semidefinite", 1, None)
+
+
+@given(
+    st.integers(1, 60), st.integers(0, 99), st.sampled_from([None, 0.1]), st.sampled_from([7, 64])
+)
+def test_repairs_are_accepted_keep_the_variances_and_reach_the_floor(d, seed, floor, tile):
+    r, sd = invalid(d, seed), 10.0 ** np.random.default_rng(seed).integers(-4, 4, (d, 1))
+    sigma, least = r * (sd * sd.T), np.linalg.eigvalsh(r)[0]
+    nearest, shrunk = (
+        bm.repair(sigma, method=m, min_eigenvalue=floor, tile=tile) for m in ("nearest", "shrink")
+    )
+    for repaired in (nearest, shrunk):
+        x = repaired.matrix / (sd * sd.T)
+        assert np.array_equal(repaired.matrix.diagonal(), sigma.diagonal())
+        assert np.linalg.eigvalsh(x)[0] >= 0.99 * (floor or 1e-8)
+        assert repaired.distance == pytest.approx(np.linalg.norm(x - r), abs=1e-12)
+        assert bm.cholesky(repaired.matrix).rank == d
+    assert nearest.distance <= shrunk.distance + 1e-9
+    assert shrunk.alpha == pytest.approx(
+        max(0, ((floor or 1e-8) - least) / (1 - least)) if d > 1 else 0, abs=1e-6
+    )
+
+
+def test_nearest_refuses_what_does_not_fit_and_shrink_takes_it():
+    np.save("r.npy", invalid(800))
+    with pytest.raises(bm.BlockMVNError, match="shrink"):
+        bm.repair("r.npy", "fixed.zarr", memory="24MiB")
+    repaired = bm.repair("r.npy", "fixed.zarr", memory="24MiB", method="shrink")
+    close(np.linalg.eigvalsh(repaired.matrix)[0], 0, 1e-6)
+    assert bm.repair("r.npy", "fixed.zarr", method="shrink").alpha == repaired.alpha
+
+
+@needs_data
+def test_distances_to_the_nearest_correlation_matrix():
+    for file, distance in {
+        "high02": 0.5277904636,
+        "tec03": 0.03741667264,
+        "bhwi01": 0.1505542206,
+        "mmb13": 30.33235704,
+        "fing97": 0.04907808083,
+        "tyda99r1": 1.404550724,
+        "tyda99r2": 0.7746521502,
+        "tyda99r3": 0.6722600392,
+        "beyu11": 0.009591118464,
+        "usgs13": 0.05505105874,
+    }.items():
+        assert bm.repair(DATA / f"higham/{file}.csv").distance == pytest.approx(distance, rel=5e-6)
