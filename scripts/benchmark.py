@@ -20,6 +20,8 @@ SUITES = {
     "simulated": "distributed",
     "files": "files",
     "singular": "singular",
+    "structure": "structure",
+    "scattered": "structure",
     "huge": "dense",
 }
 

@@ -12,7 +12,7 @@ from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labels
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, Terms
-from blockmvn.tiles.tile import Tile
+from blockmvn.tiles.tile import Tile, flush_tiny
 from blockmvn.tiles.views import conjugate
 
 WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
@@ -35,6 +35,11 @@ class Factorization:
     jitter: float | None = None
     least_pivot: float = 1.0
     """The smallest share of a variance that remained at its turn."""
+    tolerance: float | None = None
+    compression: float | None = None
+    """How many times smaller than dense tiles."""
+    achieved: float | None = None
+    """The largest error in a sample of tiles."""
 
     @property
     def d(self) -> int:
@@ -56,7 +61,9 @@ class Factorization:
 
 def pivot_floor(d: int, dtype: DType) -> float:
     """The share of a variance below which what remains of it is the arithmetic's own rounding."""
-    return 4 * (d + 4) * float(np.finfo(dtype).eps)
+    eps = float(np.finfo(dtype).eps)
+    # In single precision the worst case would refuse ordinary matrices, so the typical one is used.
+    return 4 * (d + 4) * eps if eps < 1e-10 else max(16, d**0.5 / 2) * eps
 
 
 @dataclass(frozen=True)
@@ -65,8 +72,12 @@ class _Finish:
     floor: float
 
     def __call__(self, tile: Array, place: Place) -> Tile:
+        scales = np.sqrt(np.maximum(np.abs(self.sigma.variances[place.rows]), 1e-300))
+        flush_tiny(tile, scales * np.sqrt(np.abs(self.sigma.variances[place.cols]).min()) + 1e-300)
         if place.rows != place.cols:
-            return divide(tile, place)
+            if (divided := divide(tile, place)) is not None:
+                flush_tiny(divided, scales)
+            return divided
         good = blas.potrf(tile)
         remaining = tile.diagonal().real.astype(np.float64)
         remaining[:good] **= 2
@@ -76,6 +87,7 @@ class _Finish:
         if bad.any():
             at = int(bad.argmax())
             raise self._error(place.rows.start + at, float(remaining[at]))
+        flush_tiny(tile, scales)
         return tile
 
     def _error(self, index: int, remaining: float) -> NotPositiveDefiniteError:
@@ -105,7 +117,7 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
     )
 
 
-def _finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
+def finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
     logdet, least = 2 * float(np.log(pivots).sum()), float((pivots**2 / sigma.variances).min())
     return Factorization(
@@ -115,7 +127,7 @@ def _finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
 
 def cholesky(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     run.run(cholesky_step(sigma, factor))
-    return _finished(run, sigma, factor)
+    return finished(run, sigma, factor)
 
 
 def extend(run: Runner, sigma: Covariance, old: Factorization, factor: Target) -> Factorization:
@@ -127,4 +139,4 @@ def extend(run: Runner, sigma: Covariance, old: Factorization, factor: Target) -
         replace(step, name="keep", start=old.lower, product=None, finish=None, only=range(kept))
     )
     run.run(replace(step, only=range(kept, count)))
-    return _finished(run, sigma, factor)
+    return finished(run, sigma, factor)

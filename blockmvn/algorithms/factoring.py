@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn.algorithms import pivoting, solving
+from blockmvn.algorithms import compression, pivoting, solving
 from blockmvn.algorithms.cholesky import Factorization, cholesky
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance, lower_share
@@ -18,14 +18,18 @@ from blockmvn.tiles.step import Runner, Step
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -2)))
 
-Room = Callable[[str, Grid, DType, float], Target]
-"""Gives the place of a factor: "data" for plain L, or "lower" for any other."""
+Room = Callable[[str, Grid, DType, float, bool], Target]
+"""Gives the place of a factor: "data" for plain L, or "lower" or "tiles" for any other."""
 
 
 @dataclass(frozen=True)
 class Method:
     dtype: DType
-    jitter: float | str | None = None
+    jitter: float | None = None
+    tolerance: float | None = None
+    points: Array | None = None
+    """With a tolerance, where the variables are, to order them by."""
+    search_jitter: bool = False
 
 
 def solved(run: Runner, factor: Factorization, rows: Array) -> Array:
@@ -64,7 +68,7 @@ def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> F
         jittered = sigma.jittered(jitter)
         if factor := attempt(run, jittered, dtype):
             if not _only_by_rounding(run, jittered, factor):
-                lower = room("data", sigma.grid, dtype, lower_share(sigma.first))
+                lower = room("data", sigma.grid, dtype, lower_share(sigma.first), False)
                 run.run(
                     Step(
                         "write",
@@ -86,12 +90,70 @@ def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> F
         raise NotPositiveDefiniteError(message, error.index) from None
 
 
+def _pivoted(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
+    return pivoting.pivoted(run, sigma, lambda grid: room("lower", grid, method.dtype, 1.0, False))
+
+
+def _refuse_single(
+    run: Runner, sigma: Covariance, failure: NotPositiveDefiniteError | None
+) -> None:
+    if wide := attempt(run, sigma, double(sigma.source)):
+        definite = not _only_by_rounding(run, sigma, wide)
+        run.release(wide.lower, failed=True)
+        if definite:
+            raise NotPositiveDefiniteError(
+                f"{sigma.name} is positive definite, but float32 lacks the precision to factor it. "
+                'Use dtype="float64".',
+                failure.index if failure else sigma.axis.size - 1,
+            )
+
+
+def _within(
+    run: Runner, sigma: Covariance, method: Method, tolerance: float, room: Room
+) -> Factorization | None:
+    """The compressed factor. None if it is not the tolerance that keeps it from being definite."""
+    order = None if method.points is None else compression.locality_order(method.points, run.tile)
+    ordered = compression.in_order(run, sigma, order).jittered(method.jitter or 0.0)
+    tried, failures = tolerance, list[int]()
+    while tried >= finest(method.dtype) and not (
+        len(failures) > 2 and failures[-1] == failures[-3]
+    ):
+        place = run.scratch if failures else room
+        lower = place("tiles", ordered.grid, method.dtype, lower_share(ordered.first), True)
+        try:
+            factor = compression.compressed(run, ordered, lower, tried)
+        except NotPositiveDefiniteError as error:
+            run.release(lower)
+            tried, failures = float(f"{tried / 10:.3g}"), [*failures, error.index]
+            continue
+        if failures:
+            raise NotPositiveDefiniteError(
+                f"tolerance={tolerance:g} is too loose to keep {sigma.name} positive definite. "
+                f"Use tolerance={tried:g}, which does.",
+                failures[0],
+            )
+        variances = sigma.jittered(method.jitter or 0.0).variances
+        return replace(
+            factor, variances=variances, labels=sigma.labels, order=order, jitter=method.jitter
+        )
+    return None
+
+
+def finest(dtype: DType) -> float:
+    """The smallest tolerance that the arithmetic's rounding leaves room for."""
+    return 1e-13 if np.finfo(dtype).bits == 64 else 1e-5
+
+
 def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
     """Cholesky in the user's order, or if that fails, with pivoting."""
-    if isinstance(method.jitter, str):
+    if method.search_jitter:
         return _least_jitter(run, sigma, method.dtype, room)
+    if method.tolerance and (found := _within(run, sigma, method, method.tolerance, room)):
+        return found
     sigma = sigma.jittered(method.jitter or 0.0)
-    lower = room("data", sigma.grid, method.dtype, lower_share(sigma.first))
+    if method.tolerance:
+        return replace(_pivoted(run, sigma, method, room), jitter=method.jitter)
+    lower = room("data", sigma.grid, method.dtype, lower_share(sigma.first), False)
     plain, failure = None, None
     try:
         plain = replace(cholesky(run, sigma, lower), jitter=method.jitter)
@@ -100,8 +162,10 @@ def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Fac
     except NotPositiveDefiniteError as error:
         failure = error
         run.release(lower)
+    if method.dtype != double(sigma.source):
+        _refuse_single(run, sigma, failure)
     try:
-        factor = pivoting.pivoted(run, sigma, lambda grid: room("lower", grid, method.dtype, 1.0))
+        factor = _pivoted(run, sigma, method, room)
     except NotPositiveDefiniteError:
         if plain:
             return plain

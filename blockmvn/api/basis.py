@@ -7,11 +7,24 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.factoring import Method, factorize
+from blockmvn.algorithms.factoring import Method, factorize, finest
+from blockmvn.algorithms.kernels import Kernel
 from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.api.arguments import MatrixLike, covariance_from, mean_from, number, one_of
+from blockmvn.algorithms.tables import Small
+from blockmvn.api.arguments import (
+    MatrixLike,
+    covariance_from,
+    in_memory,
+    load,
+    matching,
+    mean_from,
+    number,
+    one_of,
+    real,
+)
 from blockmvn.engine.job import Job, Sizing
 from blockmvn.engine.resume import Request
+from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType
@@ -29,6 +42,7 @@ class Basis(ABC):
     tile: int | None = None
     width: int | None = None
     """The rank, if it is known."""
+    tolerance: float | None = None
     span: int = 0
     """The size of the largest matrix involved, if that is not d."""
 
@@ -59,7 +73,9 @@ class Basis(ABC):
         sources = [array.source for array in inputs.values() if array]
         itemsize = 16 if any(source.dtype.kind == "c" for source in sources) else 8
         nbytes = (n * self.d if returns is None else returns) * itemsize
-        sizing = Sizing(self.span or self.d, sources, nbytes, itemsize, self.tile, n)
+        sizing = Sizing(
+            self.span or self.d, sources, nbytes, itemsize, self.tile, n, bool(self.tolerance)
+        )
         return Request(operation, sizing, inputs, {**self.settings, **settings})
 
 
@@ -78,29 +94,93 @@ class Ready(Basis):
         return self.factor.admitted(job)
 
 
+def _precision(dtype: Any, stored: DType) -> DType:
+    """`dtype` sets the precision only: a complex matrix stays complex."""
+    try:
+        asked = np.dtype("float64" if dtype is None else dtype)
+    except TypeError:
+        asked = np.dtype(object)
+    if asked.char not in ("fdFD" if stored.kind == "c" else "fd"):
+        raise InputError(f'dtype must be "float64" or "float32", not {dtype!r:.60}.')
+    return np.result_type(asked, np.complex64) if stored.kind == "c" else asked.newbyteorder("=")
+
+
 class Recipe(Basis):
     """A covariance, and how to factor it."""
 
-    def __init__(self, sigma: MatrixLike, jitter: float | str | None = None) -> None:
+    def __init__(
+        self,
+        sigma: MatrixLike,
+        jitter: float | str | None = None,
+        dtype: Any = None,
+        tolerance: float | None = None,
+        points: MatrixLike = None,
+    ) -> None:
         self.sigma = covariance_from(sigma)
         self.d, self.labels, self.mean = self.sigma.shape[0], self.sigma.labels, self.sigma.mean
-        self.dtype = np.dtype(np.float64)
+        self.dtype = _precision(dtype, self.sigma.source.dtype)
         if isinstance(jitter, str):
             one_of("jitter, if it is not a number,", jitter, ("auto",))
         elif jitter is not None:
             jitter = number("jitter", jitter, zero=True)
-        self.method = Method(self.dtype, jitter)
+        self.tolerance = tolerance = (
+            None if tolerance is None else self._tolerance(tolerance, jitter)
+        )
+        if points is not None and tolerance is None:
+            raise InputError(
+                "`points` order the variables for compression, so they need a `tolerance`."
+            )
+        places = None if points is None else self._points(points)
+        source = self.sigma.source
+        own = source.points[source.rows] if tolerance and isinstance(source, Kernel) else None
+        self.method = Method(
+            self.dtype,
+            None if isinstance(jitter, str) else jitter,
+            tolerance,
+            places.source.block() if places else own,
+            jitter == "auto",
+        )
         self.inputs, self.settings = (
-            {"sigma": self.sigma},
-            {"dtype": self.dtype.name, "jitter": jitter},
+            {"sigma": self.sigma, "points": places},
+            {"dtype": self.dtype.name, "jitter": jitter, "tolerance": tolerance},
+        )
+
+    def _tolerance(self, tolerance: float, jitter: object) -> float:
+        real(self.sigma, "`tolerance`")
+        if jitter == "auto":
+            raise InputError(
+                'jitter="auto" cannot be combined with `tolerance`. Give the jitter as a number.'
+            )
+        if (tolerance := number("tolerance", tolerance, below=1)) < finest(self.dtype):
+            raise InputError(
+                f"tolerance must be at least {finest(self.dtype):g} in {self.dtype}, whose "
+                "rounding is not much finer."
+            )
+        return tolerance
+
+    def _points(self, points: MatrixLike) -> Labelled:
+        table = real(load(points, "points"), "`points`")
+        if table.shape[0] != self.d or not 0 < table.source.shape[1] <= 100:
+            raise InputError(
+                f"{table.name} has shape {table.shape}, but needs a few coordinates for each of "
+                f"{self.d:,} variables."
+            )
+        order = matching(table.rows, self.labels, table.name, "the variables")
+        values = in_memory(table).reshape(self.d, -1)
+        return Labelled(
+            Small(values if order is None else values[order]), table.name, path=table.path
         )
 
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
-        job.expect(
-            grid, self.dtype, lower_share(envelope(self.sigma.source, grid.rows)), lasting=lasting
-        )
+        if not self.tolerance:
+            job.expect(
+                grid,
+                self.dtype,
+                lower_share(envelope(self.sigma.source, grid.rows)),
+                lasting=lasting,
+            )
         factor = factorize(job, survey(job, self.sigma), self.method, room)
         if factor.jitter is not None:
             messages.log.info(

@@ -83,13 +83,17 @@ class Factor(Operations):
     ) -> "Factor":
         """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
         old, run = self._factor, self._options.updated(options)
-        if old.order is not None:
+        if old.order is not None or old.tolerance:
             raise InputError(
-                "this factor is singular or reordered, so new rows cannot be added to it. "
+                "this factor is singular or compressed, so new rows cannot be added to it. "
                 "Factor the larger matrix with `cholesky`."
             )
-        recipe = Recipe(larger_sigma)
+        recipe = Recipe(larger_sigma, dtype=np.finfo(old.lower.dtype).dtype)
         name = recipe.sigma.name
+        if recipe.dtype != old.lower.dtype:
+            raise InputError(
+                f"one of {name} and the factor is complex, and the other is not. Use `cholesky`."
+            )
         if recipe.d < old.d:
             raise InputError(
                 f"{name} has {recipe.d:,} variables, fewer than the factor's {old.d:,}."
@@ -104,7 +108,7 @@ class Factor(Operations):
 
         def work(job: Job) -> Result:
             factor, sigma = old.admitted(job), survey(job, recipe.sigma)
-            lower = job.lasting("data", sigma.grid, old.lower.dtype, lower_share(sigma.first))
+            lower = job.lasting("data", sigma.grid, recipe.dtype, lower_share(sigma.first))
             gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
             if not gap.ok:
                 raise InputError(
@@ -157,6 +161,10 @@ def operations_on(sigma: MatrixLike, **how: Any) -> Operations:
     """A factor, or a covariance that each operation factors in its own job."""
     if (factor := as_factor(sigma)) is None:
         return Operations(Recipe(sigma, **how), Options())
-    if given := [key for key, value in how.items() if value is not None]:
+    if given := [
+        key
+        for key, value in how.items()
+        if value is not None and (key, str(value)) != ("dtype", factor.lower.dtype.name)
+    ]:
         raise InputError(f"sigma is a factor already, so leave out `{given[0]}`.")
     return factor

@@ -34,16 +34,21 @@ def cholesky(
     sigma: MatrixLike,
     out: Location | None = None,
     *,
+    dtype: Any = "float64",
     jitter: float | str | None = None,
+    tolerance: float | None = None,
+    points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Factor:
     """Factor Σ = L Lᵀ. Without `out`, L stays in memory or in scratch, as the budget allows.
 
     A singular Σ gives a d × rank factor and a warning. `jitter` multiplies each variance by
     1 + jitter; "auto" takes the least of 0, 1e-12, 1e-11, ..., 1e-3 that makes Σ definite.
+    With `tolerance`, tiles are kept low-rank so that |L Lᵀ − Σ| ≤ tolerance × √(σᵢᵢσⱼⱼ). That works
+    best with nearby variables together: a kernel has its own points, and `points` supplies them.
     """
     run = Options().updated(options)
-    return _factor(Recipe(sigma, jitter), out, run)
+    return _factor(Recipe(sigma, jitter, dtype, tolerance, points), out, run)
 
 
 class _Kept(Basis):
@@ -53,6 +58,7 @@ class _Kept(Basis):
         self.recipe, self.path, self.options, self.made = recipe, path, options, False
         self.d, self.labels, self.dtype = recipe.d, recipe.labels, recipe.dtype
         self.inputs, self.settings, self.mean = recipe.inputs, recipe.settings, recipe.mean
+        self.tolerance = recipe.tolerance
         self.tile = None if options.overwrite else (read_record(folder_at(path)) or {}).get("tile")
 
     def factorize(self, job: Job) -> Factorization:
@@ -72,14 +78,24 @@ def simulate(
     seed: int | None = None,
     start: int = 0,
     factor: Location | None = None,
+    dtype: Any = "float64",
     jitter: float | str | None = None,
+    tolerance: float | None = None,
+    points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Any:
     """Draw n rows of N(mean, Σ). `sigma` may be a factor; `factor` is a path to keep it at."""
     if stored := as_factor(sigma):
-        operations_on(stored, factor=factor, jitter=jitter)
+        operations_on(
+            stored,
+            factor=factor,
+            jitter=jitter,
+            tolerance=tolerance,
+            points=points,
+            dtype=None if dtype == "float64" else dtype,
+        )
         return stored.sample(n, out, mean=mean, seed=seed, start=start, **options)
-    run, recipe = Options().updated(options), Recipe(sigma, jitter)
+    run, recipe = Options().updated(options), Recipe(sigma, jitter, dtype, tolerance, points)
     if (
         factor is not None
         and out is not None

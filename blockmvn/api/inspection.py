@@ -47,15 +47,17 @@ def describe(source: MatrixLike) -> dict[str, Any]:
     }
 
 
-def plan(sigma: MatrixLike, n: int | None = None, **options: Unpack[RunOptions]) -> dict[str, Any]:
+def plan(
+    sigma: MatrixLike, n: int | None = None, dtype: str | None = None, **options: Unpack[RunOptions]
+) -> dict[str, Any]:
     """The cost of factoring `sigma`, unless it is a factor, and of drawing n samples to disk."""
     run = Options().updated(options)
     n = None if n is None else whole_number("n", n, 0)
     with Job(run, Workspace(None, run.scratch)) as job:
-        return _plan(job, sigma, n)
+        return _plan(job, sigma, n, dtype)
 
 
-def _plan(job: Job, sigma: MatrixLike, n: int | None) -> dict[str, Any]:
+def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict[str, Any]:
     stored = as_factor(sigma)
     nowhere = folder_at(".")  # these targets are planned for, and never written
     steps: list[Step] = []
@@ -64,7 +66,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None) -> dict[str, Any]:
         job.choose_tile(stored._basis.request("plan", n or 0, returns=0).sizing)
         lower = stored._factor.lower
     else:
-        recipe = Recipe(sigma)
+        recipe = Recipe(sigma, dtype=dtype)
         job.choose_tile(recipe.request("plan", n or 0, returns=0).sizing)
         source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
         first, lower = envelope(source, grid.rows), StoredTiles(nowhere, grid, recipe.dtype)

@@ -17,9 +17,23 @@ from blockmvn.tiles.views import take
 
 
 def facts(factor: Factorization) -> dict[str, Any]:
-    jitter = {} if factor.jitter is None else {"jitter": factor.jitter}
     logdet = factor.logdet if math.isfinite(factor.logdet) else None
-    return {"d": factor.d, "rank": factor.rank, "logdet": logdet, **jitter}
+    chosen = {
+        "jitter": factor.jitter,
+        "tolerance": factor.tolerance,
+        "compression": factor.compression,
+        "achieved_error": factor.achieved,
+    }
+    return {
+        "d": factor.d,
+        "rank": factor.rank,
+        "logdet": logdet,
+        **{k: v for k, v in chosen.items() if v is not None},
+    }
+
+
+def _name(result: Result) -> str:
+    return next(name for name in ("data", "lower", "tiles") if name in result.arrays)
 
 
 def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
@@ -39,17 +53,17 @@ def vector_of(result: Result, name: str) -> Array | None:
 
 def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     labels = factor.labels
-    if factor.order is None:
+    if factor.order is None and not factor.tolerance:
         arrays = {"data": Labelled(factor.lower, "L", labels, labels, dims=SQUARE)}
-    else:  # no `data`, so that no reader takes it for L in the user's order
-        order = replace(
-            stored_vector(job, "permutation", factor.order.astype(np.float64), None),
-            dims=("pivot", ""),
-        )
+    else:  # no `data`, so that no reader takes it for plain L
         arrays = {
-            "lower": Labelled(factor.lower, "L", dims=("pivot", "component")),
-            "permutation": order,
+            "tiles" if factor.tolerance else "lower": Labelled(
+                factor.lower, "L", dims=("pivot", "component")
+            )
         }
+    if factor.order is not None:
+        order = stored_vector(job, "permutation", factor.order.astype(np.float64), None)
+        arrays["permutation"] = replace(order, dims=("pivot", ""))
     arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
     if mean is not None:
         arrays["mean"] = stored_vector(job, "mean", mean, labels)
@@ -63,7 +77,7 @@ def from_result(result: Result) -> Factorization:
         vector_of(result, "permutation"),
     )
     return Factorization(
-        result.arrays["data" if order is None else "lower"].source,
+        result.arrays[_name(result)].source,
         found["tile"],
         variances.source.block()[:, 0],
         -math.inf if found["logdet"] is None else found["logdet"],
@@ -71,15 +85,18 @@ def from_result(result: Result) -> Factorization:
         None if order is None else order.astype(np.int64),
         found["error"],
         found.get("jitter"),
+        tolerance=found.get("tolerance"),
+        compression=found.get("compression"),
+        achieved=found.get("achieved_error"),
     )
 
 
 def lower_of(result: Result, factor: Factorization) -> Labelled:
     """L with its rows in the user's order."""
-    lower = result.arrays["data" if factor.order is None else "lower"]
+    lower = result.arrays[_name(result)]
     lower = replace(lower, notes={**lower.notes, **result.facts}, mean=vector_of(result, "mean"))
     if factor.order is None:
-        return lower
+        return replace(lower, rows=factor.labels, cols=factor.labels, dims=SQUARE)
     return replace(
         lower,
         source=take(lower.source, factor.rows, None),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 from blockmvn import messages
-from blockmvn.algorithms import checking
+from blockmvn.algorithms import checking, compression
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
@@ -14,7 +14,7 @@ from blockmvn.api.factor import Factor, as_factor, operations_on
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.rows import Rows
 from blockmvn.engine.job import Job, Sizing
-from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.resume import Request, inspect
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.chunks import StoredTiles
@@ -34,6 +34,9 @@ class Verification:
     residual: float | None = None
     """For a factor, the largest row norm of L Lᵀ − Σ on the correlation scale."""
     allowed: float | None = None
+    error: float | None = None
+    """For a compressed factor, the largest entry of the same, in the tiles compared."""
+    compression: float | None = None
     p_value: float | None = None
     """For samples, the chance of a fit this bad, were they from Σ."""
     false_alarm_rate: float | None = None
@@ -87,7 +90,7 @@ def _stored(result: Any) -> Result | None:
 
 
 def _residual(
-    factor: Factor, sigma: MatrixLike, report: Verification, options: Options
+    factor: Factor, sigma: MatrixLike, report: Verification, all_tiles: bool, options: Options
 ) -> Verification:
     recipe, found = Recipe(sigma), factor._factor
     if recipe.d != found.d:
@@ -96,22 +99,38 @@ def _residual(
         )
     order = matching(recipe.labels, found.labels, recipe.sigma.name, "the factor")
 
-    def work(job: Job) -> checking.Residual:
+    def work(job: Job) -> tuple[checking.Residual, float | None]:
         checked, admitted = survey(job, recipe.sigma), found.admitted(job)
         if order is not None:
             rows = order if found.order is None else order[found.order]
             admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])
-        return checking.residual(job, admitted, checked)
+        error = None
+        if found.tolerance:
+            ordered = compression.in_order(job, checked, admitted.order).jittered(
+                found.jitter or 0.0
+            )
+            error = compression.largest_error(job, admitted, ordered, None if all_tiles else 16)
+        return checking.residual(job, admitted, checked), error
 
     recipe.tile = found.tile
-    gap = inspect(recipe.request("verify", inputs={"factor": factor._lower}), work, options)
+    gap, error = inspect(recipe.request("verify", inputs={"factor": factor._lower}), work, options)
     where = messages.variable(gap.variable, recipe.labels)
     problem = (
         f"L Lᵀ is not Σ: the residual is {gap.size:.2g} at {where}, where "
         f"{gap.allowed:.2g} is allowed"
     )
+    problems = [] if gap.ok else [problem]
+    if error is not None and error > found.error:
+        problems.append(
+            f"L Lᵀ is {error:.2g} from Σ in places, beyond the tolerance {found.error:g}"
+        )
     return replace(
-        report, problems=[] if gap.ok else [problem], residual=gap.size, allowed=gap.allowed
+        report,
+        problems=problems,
+        residual=gap.size,
+        allowed=gap.allowed,
+        error=error,
+        compression=found.compression,
     )
 
 
@@ -144,11 +163,17 @@ def _fit(
 
 @opens_files
 def verify(
-    result: Any, sigma: MatrixLike = None, *, mean: MatrixLike = None, **options: Unpack[RunOptions]
+    result: Any,
+    sigma: MatrixLike = None,
+    *,
+    mean: MatrixLike = None,
+    all_tiles: bool = False,
+    **options: Unpack[RunOptions],
 ) -> Verification:
     """Compare a result's checksums and, given Σ, check a factor's residual or a sample's fit.
 
     Samples are judged against the mean that they recorded, or else `mean`, or else 0.
+    A compressed factor is held to its tolerance on 16 tiles, or with `all_tiles` on every one.
     """
     run = (result._options if isinstance(result, Factor) else Options()).updated(options)
     try:
@@ -164,7 +189,7 @@ def verify(
     if sigma is None or not report.ok:
         return report
     if factor := as_factor(result):
-        return _residual(factor, sigma, report, run)
+        return _residual(factor, sigma, report, switch("all_tiles", all_tiles), run)
     if stored and (
         stored.kind not in ("samples", "correlate", "matrix") or "distribution" in stored.facts
     ):

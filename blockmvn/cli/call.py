@@ -52,6 +52,20 @@ class Call:
         matrix = bm.open(path, **reading) if reading else path
         return bm.from_correlation(matrix, self.sd) if self.given("sd") else matrix
 
+    def matrix_or_kernel(self, path: str) -> Any:
+        """The same, or with --model the kernel of the points in it, which is never written out."""
+        import blockmvn as bm
+
+        if not self.given("model"):
+            if stray := self.given("columns", *flags.KERNEL):
+                raise click.UsageError(f"--{next(iter(stray))} goes with --model.")
+            return self.matrix(path)
+        if self.range is None:
+            raise click.UsageError("Missing option '--range'.")
+        points = bm.open(path, **self.given("columns", "name", *flags.TEXT))
+        sigma = bm.kernel(points, self.model, **self.given(*flags.KERNEL))
+        return bm.from_correlation(sigma, self.sd) if self.given("sd") else sigma
+
     def table(self, path: str) -> Any:
         """A table of data, cut to --columns."""
         import blockmvn as bm

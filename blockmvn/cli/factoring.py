@@ -14,6 +14,8 @@ from blockmvn.cli.call import Call, Report, command, written
 @click.option(
     "--extend", type=flags.PATH, help="A stored factor of SIGMA's leading block, to add to."
 )
+@flags.kernel
+@flags.columns
 @flags.reading
 @flags.running
 @command
@@ -25,7 +27,7 @@ def factor(call: Call) -> Report:
             f"--extend keeps the factor's settings, so leave out --{next(iter(settings))}."
         )
     factorize = bm.open_factor(call.extend).extend if call.extend else bm.cholesky
-    result = factorize(call.matrix(call.sigma), call.out, **settings, **call.run)
+    result = factorize(call.matrix_or_kernel(call.sigma), call.out, **settings, **call.run)
     return written(result.lower, call.out, d=result.lower.shape[0], logdet=result.logdet)
 
 
@@ -38,19 +40,26 @@ def factor(call: Call) -> Report:
 @click.option("--start", type=int, help="The first row of the seed's endless sample. Default: 0.")
 @click.option("--factor", type=flags.PATH, help="Keep the factor here.")
 @flags.factoring
+@flags.kernel
+@flags.columns
 @flags.reading
 @flags.running
 @command
 def simulate(call: Call) -> Report:
     """Draw samples from a covariance or a stored factor."""
     settings = call.given("mean", "seed", "start", "factor", *flags.FACTORING)
-    samples = bm.simulate(call.matrix(call.sigma), call.n, call.out, **settings, **call.run)
+    samples = bm.simulate(
+        call.matrix_or_kernel(call.sigma), call.n, call.out, **settings, **call.run
+    )
     return written(samples, call.out)
 
 
 @click.command(epilog="Example: blockmvn plan sigma.zarr -n 1000 --memory 512MiB")
 @flags.sigma
 @click.option("-n", "--n", "n", type=int, help="How many samples. Default: only the factor.")
+@click.option("--dtype", type=click.Choice(["float64", "float32"]), help="The factor's precision.")
+@flags.kernel
+@flags.columns
 @flags.reading
 @flags.running
 @command
@@ -58,4 +67,4 @@ def plan(call: Call) -> Report:
     """Show what a run would need, without computing."""
     from blockmvn.api import inspection
 
-    return inspection.plan(call.matrix(call.sigma), call.n, **call.run)
+    return inspection.plan(call.matrix_or_kernel(call.sigma), call.n, call.dtype, **call.run)

@@ -105,8 +105,29 @@ reading = together(
     click.option("--precision", type=float, help="The relative rounding of the entries."),
 )
 
-FACTORING = ("jitter",)
+KERNEL = ("range", "sill", "nugget", "smoothness", "metric")
+kernel = together(
+    click.option(
+        "--model",
+        type=click.Choice(["exponential", "gaussian", "spherical", "matern"]),
+        help="The input is points, and Σ this function of their distance.",
+    ),
+    click.option("--range", type=float, help="Distances are divided by it."),
+    click.option("--sill", type=float, help="The variance without the nugget. Default: 1."),
+    click.option("--nugget", type=float, help="Added on the diagonal. Default: 0."),
+    click.option("--smoothness", type=float, help="The Matérn model's ν."),
+    click.option("--metric", type=click.Choice(["euclidean", "cityblock", "haversine", "chordal"])),
+)
+
+FACTORING = ("dtype", "jitter", "tolerance", "points")
 factoring = together(
+    click.option(
+        "--dtype", type=click.Choice(["float64", "float32"]), help="The factor's precision."
+    ),
+    click.option("--tolerance", type=float, help="Keep tiles low-rank, within this error."),
+    click.option(
+        "--points", type=PATH, help="With --tolerance, coordinates to order the variables by."
+    ),
     click.option("--jitter", type=NumberOrAuto(), help="Multiply each variance by 1 + this."),
 )
 

@@ -31,19 +31,12 @@ def toeplitz(call: Call) -> Report:
 @click.argument("points", type=flags.PATH)
 @flags.columns
 @flags.table
-@click.option(
-    "--model", required=True, type=click.Choice(["exponential", "gaussian", "spherical", "matern"])
-)
-@click.option("--range", required=True, type=float, help="Distances are divided by it.")
-@click.option("--sill", type=float, help="The variance without the nugget. Default: 1.")
-@click.option("--nugget", type=float, help="Added on the diagonal. Default: 0.")
-@click.option("--smoothness", type=float, help="The Matérn model's ν.")
-@click.option("--metric", type=click.Choice(["euclidean", "cityblock", "haversine", "chordal"]))
+@flags.kernel
 @flags.out("the matrix")
 @flags.running
 @command
 def kernel(call: Call) -> Report:
     """The covariance of POINTS, one a row, as a function of their distance."""
-    points = bm.open(call.points, **call.given("columns", "name", *flags.TEXT))
-    settings = call.given("range", "sill", "nugget", "smoothness", "metric")
-    return written(bm.kernel(points, call.model, **settings).save(call.out, **call.run), call.out)
+    if call.model is None:
+        raise click.UsageError("Missing option '--model'.")
+    return written(call.matrix_or_kernel(call.points).save(call.out, **call.run), call.out)

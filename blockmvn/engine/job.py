@@ -41,10 +41,13 @@ class Sizing:
     """The tile size of a factor that the job uses."""
     rows: int = STRIP
     """The most observations in any table of the job."""
+    compressed: bool = False
 
     def preferred(self) -> int:
         if self.tile:
             return self.tile
+        if self.compressed:  # larger tiles mean fewer products, but a larger dense diagonal
+            return even_tile(self.d, min(max(int(4.8 * self.d**0.5), 128), 2000))
         chunk = self.inputs[0].chunk if self.inputs else None
         if chunk and chunk[0] == chunk[1] and 400 <= chunk[0] <= min(2048, self.d // 4):
             return chunk[0]
@@ -55,7 +58,14 @@ class Sizing:
         tile = max(1, min(tile, self.d))
         table = max(tile * tile, min(self.rows, table_height(self.d, tile)) * tile)
         workspace = max((source.workspace for source in self.inputs), default=0)
-        product = Footprint(table, table, tile * tile, 2 * tile * tile, self.itemsize, workspace)
+        product = Footprint(
+            table,
+            table,
+            tile * tile,
+            (2 + 2 * self.compressed) * tile * tile,
+            self.itemsize,
+            workspace,
+        )
         return max(product.task_bytes(), self.decoding_bytes())
 
     def decoding_bytes(self) -> int:
@@ -173,13 +183,19 @@ class Job:
         if nbytes > (_CHEAP if self.workspace.draft else self.room) and not self.resumed:
             self.workspace.check_disk(nbytes, final=lasting)
 
-    def lasting(self, name: str, grid: Grid, dtype: DType, share: float = 1.0) -> Target:
+    def lasting(
+        self, name: str, grid: Grid, dtype: DType, share: float = 1.0, compressed: bool = False
+    ) -> Target:
         """Room for a result that is handed back as tiles: at `out`, else wherever it fits."""
         if self.workspace.draft:
-            return self.workspace.stored(name, grid, dtype, share, final=True)
-        return self.scratch(name, grid, dtype, share)
+            return self.workspace.stored(
+                name, grid, dtype, share, final=True, compressed=compressed
+            )
+        return self.scratch(name, grid, dtype, share, compressed)
 
-    def scratch(self, name: str, grid: Grid, dtype: DType, share: float = 1.0) -> Target:
+    def scratch(
+        self, name: str, grid: Grid, dtype: DType, share: float = 1.0, compressed: bool = False
+    ) -> Target:
         name = self.workspace.unique(name)
         (rows, cols), (height, width) = grid.counts, grid.chunk
         nbytes = int(rows * cols * share * (height * width * dtype.itemsize + 400))
@@ -187,9 +203,10 @@ class Job:
         fits = nbytes <= self.room - comfort or nbytes <= min(self.room - self._task_bytes, 2**20)
         if fits and not self.cluster and not (self.workspace.draft and nbytes > _CHEAP):
             target = MemoryTiles(grid, dtype)
+            target.workspace = compressed * height * width * dtype.itemsize // 2  # thin products
             self._held[target] = nbytes
             return target
-        return self.workspace.stored(name, grid, dtype, share, final=False)
+        return self.workspace.stored(name, grid, dtype, share, final=False, compressed=compressed)
 
     def release(self, target: Source, *, failed: bool = False) -> None:
         self.workspace.remove(target, failed)

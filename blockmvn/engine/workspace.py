@@ -6,6 +6,7 @@ from collections import Counter
 from blockmvn import messages
 from blockmvn.errors import BudgetError, StorageError
 from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.draft import Draft
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.temporary import TemporaryFolder
@@ -58,6 +59,7 @@ class Workspace:
         *,
         final: bool,
         vector: bool = False,
+        compressed: bool = False,
     ) -> StoredTiles:
         if final and self.draft:
             folder, work = self.draft.result / name, self.draft.run / "work" / name
@@ -67,8 +69,12 @@ class Workspace:
         folder.make()
         work.make()
         lasting = final and self.draft is not None
-        tiles = StoredTiles(folder, grid, dtype, work=work, padded=lasting, vector=vector)
+        tiles = (CompressedTiles if compressed else StoredTiles)(
+            folder, grid, dtype, work=work, padded=lasting, vector=vector
+        )
         tiles.owner = self.temporary
+        if compressed:  # only the diagonal is certain
+            share = min(share, 1 / len(grid.rows))
         self._unwritten[tiles] = stored_bytes(grid, dtype, share)
         return tiles
 

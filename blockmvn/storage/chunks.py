@@ -1,7 +1,8 @@
 """Tiles as the chunk files of a Zarr v3 array: raw little-endian bytes, then their CRC-32C."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 from google_crc32c import extend
@@ -10,15 +11,17 @@ from blockmvn.errors import StorageError
 from blockmvn.storage.folder import Bytes, File, Folder, read_into
 from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
 from blockmvn.tiles.source import ZERO, DType, Receipt, Source, Target, digest
-from blockmvn.tiles.tile import Tile, is_zero
+from blockmvn.tiles.tile import LowRank, Tile, is_zero
+
+T = TypeVar("T")
 
 
 def checksum(data: Array | bytes, crc: int = 0) -> int:
     return int(extend(crc, data if isinstance(data, bytes) else data.reshape(-1).view("u1")))
 
 
-class _DamagedError(Exception):
-    pass
+class DamagedError(Exception):
+    """A file fails its checksum. Whoever knows which file it is says so to the user."""
 
 
 class StoredTiles(Target):
@@ -27,6 +30,9 @@ class StoredTiles(Target):
     Until it is sealed, a zero tile is an empty file in `work`, where parked sums live too. After
     that `checksums` lists every chunk, so that a lost one is told from a zero one.
     """
+
+    copies = 0.0
+    """Tiles that using it allocates."""
 
     def __init__(
         self,
@@ -49,8 +55,8 @@ class StoredTiles(Target):
         """Chunks that another Zarr writer replaced are taken as they are now."""
         self.owner: object = None
         """Keeps a temporary folder alive."""
-        if folder.remote:
-            self.workspace = 3 * grid.rows.tile * grid.cols.tile * dtype.itemsize
+        copies = self.copies + 3 * folder.remote
+        self.workspace = int(copies * grid.rows.tile * grid.cols.tile * dtype.itemsize)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "owner": None}
@@ -84,20 +90,25 @@ class StoredTiles(Target):
 
     def load(self, i: int, j: int, part: Region | None = None, out: Array | None = None) -> int:
         """Check a whole chunk, copy `part` of it to `out`, and return its checksum."""
+        return self._checked(i, j, lambda file: (None, self._decode(file, i, j, part, out)))[1]
 
-        def attempt() -> int:
+    def _decode(self, file: File, i: int, j: int, part: Region | None, out: Array | None) -> int:
+        return _decode(file, self._stored_shape(i, j), self.dtype, part, out)
+
+    def _checked(self, i: int, j: int, decode: Callable[[File], tuple[T, int]]) -> tuple[T, int]:
+        def attempt() -> tuple[T, int]:
             with self.folder.open(self.key(i, j)) as file:
-                return _decode(file, self._stored_shape(i, j), self.dtype, part, out)
+                return decode(file)
 
         try:
-            crc = self.folder.retry(attempt)
+            found, crc = self.folder.retry(attempt)
         except FileNotFoundError:
             raise self._error(i, j, "is missing") from None
-        except _DamagedError:
+        except DamagedError:
             raise self._error(i, j, "is damaged: it fails its checksum") from None
         if self.checksums is not None and crc != self.checksums[i, j] and not self.editable:
             raise self._error(i, j, "was changed after it was written: its checksum differs")
-        return crc
+        return found, crc
 
     def _error(self, i: int, j: int, what: str) -> StorageError:
         finished = self.work is None
@@ -120,10 +131,15 @@ class StoredTiles(Target):
             raise TypeError("a finished array cannot be written")
         return self.work
 
-    def _store(self, i: int, j: int, tile: Array | None) -> int:
-        if tile is None or is_zero(tile):
+    def _store(self, i: int, j: int, tile: Tile) -> int:
+        if tile is None or (isinstance(tile, np.ndarray) and is_zero(tile)):
             self._work().put(f"{i}.{j}.zero", b"")
             return ZERO
+        return self._put(i, j, tile)
+
+    def _put(self, i: int, j: int, tile: Array | LowRank) -> int:
+        if isinstance(tile, LowRank):
+            raise TypeError("a Zarr array holds dense tiles only")
         encoder = _Encoder(tile, self._stored_shape(i, j), self.dtype)
         self.folder.retry(lambda: self.folder.write(self.key(i, j), encoder, lasting=self.padded))
         return encoder.crc
@@ -160,7 +176,7 @@ class StoredTiles(Target):
                 _decode(file, (height, width), total.dtype, part, total, checksum(head))
                 return int.from_bytes(head)
 
-        with suppress(FileNotFoundError, _DamagedError):
+        with suppress(FileNotFoundError, DamagedError):
             return work.retry(attempt)
         return None
 
@@ -172,6 +188,9 @@ class StoredTiles(Target):
     def chunks(self) -> Iterator[tuple[int, int]]:
         """The tiles that have a file."""
         return ((i, j) for i, j in np.ndindex(self.grid.counts) if not self._absent(i, j))
+
+    def nbytes(self) -> int:
+        return sum(size for key, size in self.folder.files().items() if key.startswith("c/"))
 
     @property
     def count(self) -> int:
@@ -257,12 +276,12 @@ def _decode(
             buffer = np.empty((length(band), shape[1]), dtype) if buffer is None else buffer
             rows = buffer[: length(band)]
         if not read_into(file, rows):
-            raise _DamagedError
+            raise DamagedError
         crc = checksum(rows, crc)
         if out is not None and part is not None and not direct:
             both = slice(max(band.start, part[0].start), min(band.stop, part[0].stop))
             if length(both) > 0:
                 out[shift(both, -part[0].start)] = rows[shift(both, -band.start), part[1]]
     if file.read(5) != crc.to_bytes(4, "little"):
-        raise _DamagedError
+        raise DamagedError
     return crc

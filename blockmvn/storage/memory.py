@@ -8,7 +8,7 @@ import numpy as np
 
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import DType, Receipt, Target
-from blockmvn.tiles.tile import Tile, fill, is_zero
+from blockmvn.tiles.tile import LowRank, Tile, fill, is_zero
 
 
 def allocate(entries: int, dtype: DType) -> Array:
@@ -84,7 +84,12 @@ class MemoryTiles(_InMemory):
             self.tiles[i, j] = None if tile is None else self._keep(tile[place])
         return []
 
-    def _keep(self, part: Array) -> Tile:
+    def nbytes(self) -> int:
+        return sum(tile.nbytes for tile in self.tiles.values() if tile is not None)
+
+    def _keep(self, part: Array | LowRank) -> Tile:
+        if isinstance(part, LowRank):
+            return part
         if is_zero(part):
             return None
         kept = allocate(part.size, self.dtype).reshape(part.shape)

@@ -12,6 +12,7 @@ from numcodecs import VLenUTF8
 
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.chunks import StoredTiles, checksum
+from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.folder import Folder
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import Labelled, Labels
@@ -66,8 +67,11 @@ def write_result(folder: Folder, result: Result) -> None:
             raise TypeError(f"{name} is not stored and sealed")
         dims = list(array.dimensions[: array.ndim])
         shape, chunk = list(array.shape), list(tiles.grid.chunk[: array.ndim])
-        nodes[name] = _array_metadata(shape, chunk, tiles.dtype.name, dims)
+        compressed = isinstance(tiles, CompressedTiles)
+        if not compressed:
+            nodes[name] = _array_metadata(shape, chunk, tiles.dtype.name, dims)
         arrays[name] = {
+            "encoding": "low-rank" if compressed else "zarr",
             "shape": shape,
             "chunk": chunk,
             "dtype": tiles.dtype.name,
@@ -138,7 +142,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
         shape, chunk = [*array["shape"], 1], [*array["chunk"], 1]
         grid = Grid.regular((shape[0], shape[1]), (chunk[0], chunk[1]))
         checksums = np.frombuffer(zlib.decompress(base64.b64decode(array["checksums"])), "<i8")
-        tiles = StoredTiles(
+        tiles = (CompressedTiles if array["encoding"] == "low-rank" else StoredTiles)(
             folder / key,
             grid,
             np.dtype(array["dtype"]),

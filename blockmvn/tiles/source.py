@@ -101,6 +101,10 @@ class Target(Source):
         """The rectangle's receipts, if an earlier attempt wrote all of it and it is intact."""
         return None
 
+    def nbytes(self) -> int:
+        """What it takes up once it is written."""
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
     def share(self, source: Source, rows: int) -> None:
         """Take over, without copying, what can be of the first `rows` rows of tiles of `source`."""
 

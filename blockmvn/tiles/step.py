@@ -3,7 +3,7 @@
 out[i,j] = finish(start[i,j] + sign Σₖ left[i,k] right[j,k]ᵀ)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -72,6 +72,8 @@ class Step:
     """Every tile must report, so none is skipped for being there already."""
     only: range | None = None
     """The rows of tiles to compute, if not all. `out` is sealed by the step that has the last."""
+    picked: Mapping[int, int] | None = None
+    """A sample of tiles to compute, if not all: the column in each of some rows."""
 
     @cached_property
     def recurrent(self) -> bool:
@@ -90,6 +92,8 @@ class Step:
 
     def columns(self, i: int) -> range:
         """The tiles of row i to compute."""
+        if self.picked is not None:
+            return range(self.picked[i], self.picked[i] + 1) if i in self.picked else range(0)
         if self.only is not None and i not in self.only:
             return range(0)
         start = self.starts[i] if self.recurrent or self.product is None else 0
@@ -134,7 +138,9 @@ class Runner(Protocol):
 
     tile: int
 
-    def scratch(self, name: str, grid: Grid, dtype: DType, share: float = 1.0) -> Target:
+    def scratch(
+        self, name: str, grid: Grid, dtype: DType, share: float = 1.0, compressed: bool = False
+    ) -> Target:
         """Room for an intermediate result, of which about `share` will not be zero."""
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:

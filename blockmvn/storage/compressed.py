@@ -1,0 +1,66 @@
+"""Tiles that are each dense or low-rank. This is no Zarr array; docs/format.md has the layout."""
+
+import numpy as np
+
+from blockmvn.storage.chunks import DamagedError, StoredTiles, checksum
+from blockmvn.storage.folder import Bytes, File, read_into
+from blockmvn.tiles.grid import Array, Region, length
+from blockmvn.tiles.tile import LowRank, Tile, fill
+
+_DENSE = -1
+
+
+class CompressedTiles(StoredTiles):
+    copies = 1.5
+
+    def _whole(
+        self, file: File, i: int, j: int, memory: Array | None
+    ) -> tuple[Array | LowRank, int]:
+        height, width = length(self.grid.rows[i]), length(self.grid.cols[j])
+        head = file.read(8)
+        rank = int.from_bytes(head, "little", signed=True)
+        entries = height * width if rank == _DENSE else rank * (height + width)
+        if not 0 < entries <= height * width:
+            raise DamagedError
+        values = np.empty(entries, self.dtype) if memory is None else memory.reshape(-1)[:entries]
+        if not read_into(file, values) or file.read(5) != (
+            crc := checksum(values, checksum(head))
+        ).to_bytes(4, "little"):
+            raise DamagedError
+        if rank == _DENSE:
+            return values.reshape(height, width), crc
+        return LowRank(
+            values[: height * rank].reshape(height, rank),
+            values[height * rank :].reshape(rank, width),
+        ), crc
+
+    def _decode(self, file: File, i: int, j: int, part: Region | None, out: Array | None) -> int:
+        tile, crc = self._whole(file, i, j, None)
+        if part is not None and out is not None:
+            fill(out, tile, *part)
+        return crc
+
+    def tile(self, rows: slice, cols: slice, buffer: Array) -> Tile:
+        i, j, _, _ = next(self.grid.cover(rows, cols))
+        if (self.grid.rows[i], self.grid.cols[j]) != (rows, cols) or buffer.dtype != self.dtype:
+            return super().tile(rows, cols, buffer)
+        if self._absent(i, j):
+            return None
+        return self._checked(i, j, lambda file: self._whole(file, i, j, buffer))[0]
+
+    def _put(self, i: int, j: int, tile: Array | LowRank) -> int:
+        rank, parts = (
+            (tile.rank, (tile.u, tile.v)) if isinstance(tile, LowRank) else (_DENSE, (tile,))
+        )
+        head, arrays = (
+            rank.to_bytes(8, "little", signed=True),
+            [np.ascontiguousarray(p, self.dtype) for p in parts],
+        )
+        crc = checksum(head)
+        for array in arrays:
+            crc = checksum(array, crc)
+
+        pieces: list[Bytes] = [head, *(array.reshape(-1).view("u1").data for array in arrays)]
+        pieces.append(crc.to_bytes(4, "little"))
+        self.folder.retry(lambda: self.folder.write(self.key(i, j), pieces, lasting=self.padded))
+        return crc
