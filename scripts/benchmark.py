@@ -22,6 +22,7 @@ SUITES = {
     "singular": "singular",
     "structure": "structure",
     "scattered": "structure",
+    "margins": "margins",
     "huge": "dense",
 }
 

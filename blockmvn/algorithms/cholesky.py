@@ -78,7 +78,7 @@ class _Finish:
             if (divided := divide(tile, place)) is not None:
                 flush_tiny(divided, scales)
             return divided
-        good = blas.potrf(tile)
+        good = blas.potrf(tile, 0 if place.cols.start else blas.leading(tile))
         remaining = tile.diagonal().real.astype(np.float64)
         remaining[:good] **= 2
         # potrf passes NaN, and pivots that are positive only by rounding.

@@ -16,6 +16,9 @@ MOST_ROWS = 2**60
 
 class Stream(IntEnum):
     NORMAL = 0
+    SCALE = 1
+    IMAGINARY = 2
+    ORDER = 3
 
 
 class Uniforms(Source):
@@ -56,3 +59,17 @@ class Uniforms(Source):
 class Normals(Uniforms):
     def transform(self, uniforms: Array) -> Array:
         return np.asarray(ndtri(uniforms, out=uniforms))
+
+
+class CircularNormals(Normals):
+    """Complex, with E z z̄ = 1 and E z² = 0."""
+
+    dtype = np.dtype(np.complex128)  # type: ignore[assignment,unused-ignore]
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        super().read(rows, cols, out.real)
+        imaginary = CircularNormals(*self.shape, self.seed, self.start, Stream.IMAGINARY)
+        Uniforms.read(imaginary, rows, cols, out.imag)
+
+    def transform(self, uniforms: Array) -> Array:
+        return np.asarray(super().transform(uniforms) * 0.5**0.5)

@@ -1,7 +1,7 @@
 """x = mean + z Lᵀ."""
 
 from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms.normals import CircularNormals, Normals
 from blockmvn.algorithms.tables import reorder
 from blockmvn.tiles.grid import Axis, Grid
 from blockmvn.tiles.source import Source, Target
@@ -30,7 +30,9 @@ def correlate(
 def sample(
     run: Runner, factor: Factorization, out: Target, finish: Finish | None, seed: int, start: int
 ) -> None:
-    z: Source = Normals(out.shape[0], factor.rank, seed, start)
+    z: Source = (CircularNormals if out.dtype.kind == "c" else Normals)(
+        out.shape[0], factor.rank, seed, start
+    )
     rows, cols = out.grid.counts
     if rows <= 4 < cols:
         # So few rows are shared out by columns, and every task would draw them again.

@@ -19,7 +19,7 @@ def divide(tile: Array, place: Place, *, lower: bool = False) -> Array | None:
         return None
     if not isinstance(place.pivot, np.ndarray):
         raise TypeError("the diagonal tile of a factor must be dense")
-    blas.trsm(tile, place.pivot, lower=lower)
+    blas.trsm(tile, place.pivot, lower=lower, lead=0 if place.cols.start else blas.leading(tile))
     return tile
 
 

@@ -186,6 +186,12 @@ class Recipe(Basis):
             messages.log.info(
                 f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"
             )
+        if np.finfo(self.dtype).bits == 32 and factor.least_pivot < 3e-4:
+            messages.warn(
+                f"{self.sigma.name} is ill-conditioned for float32. Its samples are sound, but its "
+                "log determinant and solves may have only a digit or two. For those use "
+                'dtype="float64".'
+            )
         if factor.rank < factor.d:
             messages.warn(
                 f"{self.sigma.name} is singular, of rank {factor.rank:,} with {factor.d:,} "

@@ -3,12 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from blockmvn import messages
 from blockmvn.algorithms import sampling
+from blockmvn.algorithms.copula import Shape
 from blockmvn.algorithms.normals import MOST_ROWS, STREAM_VERSION
-from blockmvn.algorithms.tables import Plus, double
-from blockmvn.api.arguments import MatrixLike, returned, seed_from, values_of
+from blockmvn.algorithms.tables import double
+from blockmvn.api.arguments import MatrixLike, number, returned, seed_from, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
+from blockmvn.api.margins import as_input, margins_from
 from blockmvn.api.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, whole_number
@@ -27,10 +32,18 @@ def draw(
     mean: MatrixLike,
     seed: int | None,
     start: int,
+    margins: Any = None,
+    df: float | None = None,
 ) -> Any:
     n = whole_number("n", n, 0, MOST_ROWS)
     start = whole_number("start", start, 0, MOST_ROWS - n)
-    given = basis.center(mean)
+    if margins is not None and mean is not None:
+        raise InputError("`margins` set each variable's mean, so leave out `mean`.")
+    if basis.dtype.kind == "c" and (margins is not None or df is not None):
+        raise InputError("the covariance is complex, but `margins` and `df` take a real one.")
+    df = None if df is None else number("df", df)
+    shaped = None if margins is None else margins_from(margins, basis.d, basis.labels)
+    given = None if shaped else basis.center(mean)
     if given and double(given.source).kind != basis.dtype.kind == "f":
         raise InputError("the mean is complex, but the covariance is real. Pass a real mean.")
     labels = basis.labels or (given.rows if given else None)
@@ -40,15 +53,30 @@ def draw(
         x = job.result(Grid.table(n, basis.d, job.tile), basis.dtype)
         factor = basis.factorize(job)
         center = values_of(given) if given else basis.own_mean()
-        sampling.sample(job, factor, x, None if center is None else Plus(center), job.seed, start)
+        if shaped and not factor.variances.all():
+            constant = messages.variable(int(factor.variances.argmin()), labels)
+            raise InputError(
+                f"{constant} has no variance, so it cannot be given a margin. Leave it out."
+            )
+        finish = Shape(job.seed, start, df, shaped, np.sqrt(factor.variances), center)
+        sampling.sample(job, factor, x, finish, job.seed, start)
+        family = ("t" if df else "normal") + " copula" * bool(shaped)
+        found = {} if family == "normal" else {"distribution": family}
         arrays = {"data": Labelled(x, cols=labels, dims=TABLE)}
         if center is not None:
             arrays["mean"] = stored_vector(job, "mean", center, labels)
         return Result(
-            "samples", arrays, {**facts(factor), "n": n, "start": start, "seed": job.seed}
+            "samples", arrays, {**facts(factor), **found, "n": n, "start": start, "seed": job.seed}
         )
 
-    request = basis.request("simulate", n, {"mean": given}, start=start, stream=STREAM_VERSION)
+    request = basis.request(
+        "simulate",
+        n,
+        {"mean": given, "margins": as_input(shaped)},
+        df=df,
+        start=start,
+        stream=STREAM_VERSION,
+    )
     request = replace(
         request, settings={**request.settings, "n": n}, random=True, seed=seed_from(seed)
     )

@@ -77,6 +77,8 @@ def simulate(
     mean: MatrixLike = None,
     seed: int | None = None,
     start: int = 0,
+    margins: Any = None,
+    df: float | None = None,
     factor: Location | None = None,
     dtype: Any = "float64",
     jitter: float | str | None = None,
@@ -94,7 +96,9 @@ def simulate(
             points=points,
             dtype=None if dtype == "float64" else dtype,
         )
-        return stored.sample(n, out, mean=mean, seed=seed, start=start, **options)
+        return stored.sample(
+            n, out, mean=mean, seed=seed, start=start, margins=margins, df=df, **options
+        )
     run, recipe = Options().updated(options), Recipe(sigma, jitter, dtype, tolerance, points)
     if (
         factor is not None
@@ -103,7 +107,7 @@ def simulate(
     ):
         raise InputError("`out` and `factor` need separate paths.")
     kept = None if factor is None else _Kept(recipe, factor, run)
-    samples = draw(kept or recipe, n, out, run, mean, seed, start)
+    samples = draw(kept or recipe, n, out, run, mean, seed, start, margins, df)
     if kept and not kept.made:  # the samples were there already
         _factor(recipe, factor, run)
     return samples

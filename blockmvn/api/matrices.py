@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from blockmvn import messages
 from blockmvn.algorithms import kernels
-from blockmvn.algorithms.normals import MOST_ROWS, Normals
+from blockmvn.algorithms.normals import MOST_ROWS, CircularNormals, Normals
 from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.algorithms.toeplitz import Toeplitz
 from blockmvn.api.arguments import (
@@ -84,10 +85,12 @@ def open(
 
 
 def toeplitz(first_row: MatrixLike) -> Matrix:
-    """The symmetric matrix with `first_row[k]` on its k-th diagonals."""
+    """The symmetric or Hermitian matrix with `first_row[k]` on its k-th diagonals."""
     row = as_column(load(first_row, "first_row", vector=True))
     whole_number("the length of first_row", row.shape[0], 1, MOST_VARIABLES)
-    source = Toeplitz(in_memory(row))
+    source = Toeplitz(values := in_memory(row))
+    if values[0].imag:
+        raise InputError(f"first_row begins with {values[0]}, but a variance is real.")
     return Matrix(
         Labelled(
             source,
@@ -169,8 +172,17 @@ def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
     )
 
 
-def standard_normal(n: int, d: int, *, seed: int) -> Matrix:
-    """The n × d independent normals z that `sample` correlates for this seed."""
+def standard_normal(n: int, d: int, *, seed: int, dtype: Any = "float64") -> Matrix:
+    """The n × d independent normals z that `sample` correlates for this seed.
+
+    With dtype="complex128" they are the circular ones that go with a complex Σ.
+    """
     shape = whole_number("n", n, 0, MOST_ROWS), whole_number("d", d, 1, MOST_VARIABLES)
-    source = Normals(*shape, whole_number("seed", seed, 0, 2**128 - 1))
+    circular = (
+        one_of("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "complex128"))
+        != "float64"
+    )
+    source = (CircularNormals if circular else Normals)(
+        *shape, whole_number("seed", seed, 0, 2**128 - 1)
+    )
     return Matrix(Labelled(source, "standard normals", dims=TABLE))

@@ -58,10 +58,18 @@ class Operations:
         mean: MatrixLike = None,
         seed: int | None = None,
         start: int = 0,
+        margins: Any = None,
+        df: float | None = None,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ)."""
-        return draw(self._basis, n, out, self._options.updated(options), mean, seed, start)
+        """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ).
+
+        With `df` the rows are multivariate t with Σ as their shape. With `margins`, each variable
+        is divided by its standard deviation and mapped to its own distribution.
+        """
+        return draw(
+            self._basis, n, out, self._options.updated(options), mean, seed, start, margins, df
+        )
 
     @opens_files
     def correlate(
@@ -133,7 +141,9 @@ class Operations:
             basis.dtype.kind == "f"
             and double(rows.array.source, center.source if center else None).kind == "c"
         ):
-            raise InputError(f"{name} needs real data, because the covariance is real.")
+            raise InputError(
+                f"the data is complex, but the covariance is real, so {name} has no meaning."
+            )
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             if name == "logpdf":

@@ -2,9 +2,11 @@
 
 from blockmvn.algorithms.diagnosis import Diagnosis
 from blockmvn.api.conditional import Conditional, condition
+from blockmvn.api.dependence import iman_conover, latent_correlation
 from blockmvn.api.estimate import covariance
 from blockmvn.api.factor import Factor, open_factor
 from blockmvn.api.factorize import cholesky, simulate
+from blockmvn.api.margins import empirical
 from blockmvn.api.matrices import from_correlation, kernel, open, standard_normal, toeplitz
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.partition import BlockLDL, block_ldl, schur
@@ -29,8 +31,11 @@ __all__ = [
     "condition",
     "covariance",
     "diagnose",
+    "empirical",
     "from_correlation",
+    "iman_conover",
     "kernel",
+    "latent_correlation",
     "open",
     "open_factor",
     "plot",

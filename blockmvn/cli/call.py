@@ -66,6 +66,10 @@ class Call:
         sigma = bm.kernel(points, self.model, **self.given(*flags.KERNEL))
         return bm.from_correlation(sigma, self.sd) if self.given("sd") else sigma
 
+    def distributions(self) -> Any:
+        margins = list(self.margins or ())
+        return margins[0] if len(margins) == 1 else margins or None
+
     def table(self, path: str) -> Any:
         """A table of data, cut to --columns."""
         import blockmvn as bm

@@ -68,6 +68,10 @@ def _single(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
         path = value if "://" in value else os.path.join(folder, os.path.expanduser(value))
         named = isinstance(param.type, flags.PathOrName) and not os.path.exists(path)
         return value if named else path
+    if isinstance(value, str) and isinstance(param.type, flags.Distribution):
+        text = flags.InFolder(value)
+        text.folder = folder
+        return text
     if isinstance(value, list | dict):
         raise _refuse(f"{where}: {param.name} takes a single value.")
     try:
@@ -88,7 +92,7 @@ def _steps(
     default, checked, known = shared.pop("command", "simulate"), [], set()
     for number, step in enumerate(steps, 1):
         where = f"{path}, step {number}" if len(steps) > 1 else path
-        if (name := str(step.pop("command", default))) not in commands:
+        if (name := str(step.pop("command", default)).replace("_", "-")) not in commands:
             raise _unknown("command", name, list(commands), where)
         params = {str(p.name): p for p in commands[name].params if p.name != "json"}
         known |= set(params)

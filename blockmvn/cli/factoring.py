@@ -37,6 +37,7 @@ def factor(call: Call) -> Report:
 @flags.out("the samples, one a row")
 @flags.mean
 @flags.seed
+@flags.shaping
 @click.option("--start", type=int, help="The first row of the seed's endless sample. Default: 0.")
 @click.option("--factor", type=flags.PATH, help="Keep the factor here.")
 @flags.factoring
@@ -47,7 +48,8 @@ def factor(call: Call) -> Report:
 @command
 def simulate(call: Call) -> Report:
     """Draw samples from a covariance or a stored factor."""
-    settings = call.given("mean", "seed", "start", "factor", *flags.FACTORING)
+    settings = call.given("mean", "seed", "start", "factor", "df", *flags.FACTORING)
+    settings["margins"] = call.distributions()
     samples = bm.simulate(
         call.matrix_or_kernel(call.sigma), call.n, call.out, **settings, **call.run
     )

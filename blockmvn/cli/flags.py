@@ -24,6 +24,16 @@ class PathOrNumber(PathType):
             return value
 
 
+class Distribution(click.types.StringParamType):
+    name = "name(parameters)"
+
+
+class InFolder(str):
+    """A distribution from a config, whose files are relative to that."""
+
+    folder = ""
+
+
 class NumberOrAuto(click.types.FloatParamType):
     name = "number|auto"
 
@@ -117,6 +127,16 @@ kernel = together(
     click.option("--nugget", type=float, help="Added on the diagonal. Default: 0."),
     click.option("--smoothness", type=float, help="The Matérn model's ν."),
     click.option("--metric", type=click.Choice(["euclidean", "cityblock", "haversine", "chordal"])),
+)
+
+shaping = together(
+    click.option(
+        "--margins",
+        type=Distribution(),
+        multiple=True,
+        help="Such as 'lognorm(s=0.5)': once for all variables, or once for each.",
+    ),
+    click.option("--df", type=float, help="Degrees of freedom of a multivariate t, or a t copula."),
 )
 
 FACTORING = ("dtype", "jitter", "tolerance", "points")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from blockmvn import __version__
-from blockmvn.cli import applying, blocks, config, factoring, files, generate, validity
+from blockmvn.cli import applying, blocks, config, dependence, factoring, files, generate, validity
 
 _EXAMPLES = """\b
 Examples:
@@ -27,7 +27,7 @@ def cli() -> None:
     """Factor and sample covariance matrices too big for memory."""
 
 
-for module in (applying, blocks, config, factoring, files, validity):
+for module in (applying, blocks, config, dependence, factoring, files, validity):
     for member in vars(module).values():
         if isinstance(member, click.Command):
             cli.add_command(member)

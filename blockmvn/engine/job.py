@@ -47,7 +47,7 @@ class Sizing:
         if self.tile:
             return self.tile
         if self.compressed:  # larger tiles mean fewer products, but a larger dense diagonal
-            return even_tile(self.d, min(max(int(4.8 * self.d**0.5), 128), 2000))
+            return even_tile(self.d, min(max(int(6 * self.d**0.5), 128), 2000))
         chunk = self.inputs[0].chunk if self.inputs else None
         if chunk and chunk[0] == chunk[1] and 400 <= chunk[0] <= min(2048, self.d // 4):
             return chunk[0]

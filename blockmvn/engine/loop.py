@@ -145,11 +145,17 @@ class _Accumulator:
         right = self.right(j, k)
         if product is None or right is None:
             return
-        if self.step.gram and i == j:
-            add_gram(total, right, product.sign)
-        else:
-            upper = product.terms is Terms.THROUGH_J and k == j
-            add_product(total, self.left(i, k), right.T, product.sign, upper=upper)
+        gram = self.step.gram and i == j
+        left = right if gram else self.left(i, k)
+        if left is None:
+            return
+        lead = blas.leading(total) if k == 0 and self.step.recurrent else 0
+        for inner in (slice(0, lead), slice(lead, None)) if lead else (slice(None),):
+            if gram:
+                add_gram(total, right[:, inner], product.sign)
+            else:
+                upper = product.terms is Terms.THROUGH_J and k == j
+                add_product(total, left[:, inner], right[:, inner].T, product.sign, upper=upper)
 
     def _park(self, terms: int) -> None:
         for at, total in self.sums.items():

@@ -45,7 +45,8 @@ def from_object(value: Any, name: str) -> Labelled:
         return _from_sliceable(value, name)
     try:
         array = np.asarray(value)
-        array = array.astype(np.float64) if array.dtype == object and array.ndim else array
+        if array.dtype == object and array.ndim:
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
     except (ValueError, TypeError):
         raise InputError(
             f"{name} is not an array of numbers: its rows differ in length, "

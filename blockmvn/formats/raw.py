@@ -18,10 +18,10 @@ MOST_VARIABLES = 10_000_000
 
 def working_dtype(dtype: DType, name: str) -> DType:
     """The native dtype in which entries stored as `dtype` are handed out."""
-    if dtype.kind not in "fiub":
-        what = "complex numbers" if dtype.kind == "c" else f"entries of type {dtype}"
-        raise InputError(f"{name} holds {what}, where real numbers are needed.")
-    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+    if dtype.kind not in "fiubc":
+        raise InputError(f"{name} holds entries of type {dtype}, where numbers are needed.")
+    widest = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    return widest if dtype.itemsize > widest.itemsize else dtype.newbyteorder("=")
 
 
 def as_matrix(shape: tuple[int, ...], name: str) -> tuple[int, int]:

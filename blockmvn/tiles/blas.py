@@ -78,6 +78,15 @@ def _stride(c: Array) -> int:
     return stride
 
 
+def leading(tile: Array) -> int:
+    """How many of a factor's first columns to subtract on their own.
+
+    They can dwarf the rest. In single precision, a sum that begins with them would round every
+    later term the same way, and those errors add up instead of cancelling.
+    """
+    return 4 if tile.real.itemsize == 4 else 0
+
+
 def gemm(c: Array, a: Array, b: Array, alpha: float = 1.0, beta: float = 1.0) -> None:
     """c = beta c + alpha a b."""
     (m, k), n = a.shape, b.shape[1]
@@ -97,16 +106,21 @@ def gemm(c: Array, a: Array, b: Array, alpha: float = 1.0, beta: float = 1.0) ->
 
 def syrk(c: Array, a: Array, alpha: float) -> None:
     """The lower triangle of c += alpha a aᵀ."""
+    if not a.size:
+        return
     flag, lda = _layout(a)
     flag = b"T" if flag == b"N" else b"N"
     _call("syrk", c.dtype, b"U", flag, *a.shape, alpha, a, lda, 1.0, c, _stride(c))
 
 
-def trsm(x: Array, t: Array, *, lower: bool) -> None:
-    """x = x t⁻¹ for a triangular t. Halving t moves most of the work to the faster gemm."""
+def trsm(x: Array, t: Array, *, lower: bool, lead: int = 0) -> None:
+    """x = x t⁻¹ for a triangular t. Halving t moves most of the work to the faster gemm.
+
+    The first `lead` columns are eliminated on their own.
+    """
     m, n = x.shape
-    if n > _TRSM_BASE and m > 1:
-        half = -(-n // 32) * 16
+    if 0 < lead < n or (n > _TRSM_BASE and m > 1):
+        half = lead if 0 < lead < n else -(-n // 32) * 16
         first, second = slice(0, half), slice(half, n)
         if lower:
             first, second = second, first
@@ -123,12 +137,19 @@ def trsm(x: Array, t: Array, *, lower: bool) -> None:
             _call("trsm", x.dtype, b"L", half_used, flag, b"N", n, m, 1.0, t, ldt, x, _stride(x))
 
 
-def potrf(a: Array) -> int:
+def potrf(a: Array, lead: int = 0) -> int:
     """Replace `a` by its lower Cholesky factor, and return how many pivots were positive.
 
     The first pivot that was not stays on the diagonal, with no square root taken.
     """
     n = len(a)
+    if 0 < lead < n:
+        if (good := potrf(a[:lead, :lead])) < lead:
+            return good
+        a[:lead, lead:] = 0
+        trsm(a[lead:, :lead], a[:lead, :lead].T.conj(), lower=False)
+        gemm(a[lead:, lead:], a[lead:, :lead], a[lead:, :lead].T.conj(), -1.0)
+        return lead + potrf(a[lead:, lead:])
     failed = _call("potrf", a.dtype, b"U", n, a, _stride(a), 0)
     for band in strips(n, n):
         a[band, band.stop :] = 0

@@ -61,7 +61,7 @@ def test_a_matrix_without_structure_stays_dense_and_exact():
 
 
 def test_a_tolerance_that_is_too_loose_names_one_that_is_not():
-    sigma = bm.kernel(POINTS, "gaussian", range=2, nugget=1e-7)
+    sigma = bm.kernel(POINTS, "gaussian", range=0.5, nugget=1e-4)
     with pytest.raises(bm.NotPositiveDefiniteError, match="too loose") as caught:
         bm.cholesky(sigma, tile=90, tolerance=0.1)
     enough = float(re.search(r"Use tolerance=(\S+),", str(caught.value))[1])
@@ -104,6 +104,11 @@ def test_zero_and_negligible_tiles_are_not_stored():
 
 
 def test_single_precision():
+    with pytest.warns(bm.BlockMVNWarning, match="ill-conditioned for float32"):
+        assert (
+            bm.cholesky(bm.toeplitz(20_000 - np.arange(3000)), dtype="float32", tile=1000).rank
+            == 3000
+        )
     factor = bm.cholesky(countdown(3000), "factor.zarr", dtype="float32")
     assert factor.lower.dtype == factor.sample(2).dtype == np.float32
     assert (factor.rank, factor.permutation) == (3000, None)

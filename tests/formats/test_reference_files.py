@@ -30,6 +30,7 @@ LOGDETS = {
     "formats/r_write_csv_crlf.csv": -11.29577667,
     "formats/r_write_table_tab.txt": -3.695391026,
     "mtx/1138_bus.mtx": 4240.821185,
+    "mtx/mhd1280b.mtx": -7960.333714,
     "mtx/bcsstk01.mtx": 818.9775299,
     "mtx/bcsstk02.mtx": 499.4682358,
     "mtx/bcsstk13.mtx.gz": 38330.04462,

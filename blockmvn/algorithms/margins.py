@@ -1,0 +1,236 @@
+"""Marginal distributions, as increasing functions of a standard normal z."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.labelled import Labels
+from blockmvn.tiles.source import digest
+
+REACH = 8.5
+"""A normal goes beyond this once in 1e17 draws."""
+MOST_LEVELS = 2000
+
+
+class Family(ABC):
+    """Margins of one kind. `members` are positions among its own variables."""
+
+    @abstractmethod
+    def values(self, z: Array, members: Array) -> Array:
+        """The quantiles at Φ(z), with a column for each member."""
+
+    def steps(self, members: Array) -> tuple[Array, Array] | None:
+        """If there are few values: the z at which each gives way to the next, and the values.
+
+        Rows are members, filled up with infinite thresholds.
+        """
+        return None
+
+    @abstractmethod
+    def kinds(self, count: int) -> Array:
+        """A number for each member, equal where the margins are."""
+
+    def has_variance(self, members: Array) -> Array:
+        return np.ones(len(members), bool)
+
+    @abstractmethod
+    def identity(self) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class Continuous(Family):
+    distribution: Any
+    name: str | None
+    """Its name in scipy.stats, unless it is the user's own."""
+    parameters: dict[str, Array]
+
+    def _at(self, members: Array) -> dict[str, Array]:
+        return {key: values[members] for key, values in self.parameters.items()}
+
+    def values(self, z: Array, members: Array) -> Array:
+        at = self._at(members)
+        if self.name in ("norm", "lognorm"):
+            return np.asarray(
+                at["loc"] + at["scale"] * (z if self.name == "norm" else np.exp(at["s"] * z))
+            )
+        # Each side uses its own tail, since Φ(9) is 1 in floating point.
+        tail, x = np.maximum(ndtr(-np.abs(z)), 1e-300), np.empty(z.shape)
+        for side, quantile in ((z <= 0, self.distribution.ppf), (z > 0, self.distribution.isf)):
+            own = {key: np.broadcast_to(values, z.shape)[side] for key, values in at.items()}
+            with np.errstate(all="ignore"):
+                found = quantile(tail[side], **own)
+                if (lost := ~np.isfinite(found)).any():  # the distribution has no tail of its own
+                    found[lost] = quantile(
+                        np.maximum(tail[side][lost], 2.0**-52),
+                        **{k: v[lost] for k, v in own.items()},
+                    )
+            x[side] = found
+        return x
+
+    def kinds(self, count: int) -> Array:
+        return np.unique(
+            np.column_stack(list(self.parameters.values())), axis=0, return_inverse=True
+        )[1].ravel()
+
+    def has_variance(self, members: Array) -> Array:
+        return np.broadcast_to(
+            np.isfinite(self.distribution.var(**self._at(members))), members.shape
+        )
+
+    def identity(self) -> str | None:
+        return self.name and digest(self.name, *self.parameters, *self.parameters.values())
+
+
+class Counts(Continuous):
+    """Values loc + k for whole k, found from thresholds in z and not by SciPy's slow search."""
+
+    def _shapes(self, members: Array) -> dict[str, Array]:
+        return {key: values for key, values in self._at(members).items() if key != "loc"}
+
+    def _threshold(self, k: Array, shapes: dict[str, Array]) -> Array:
+        below = self.distribution.cdf(k, **shapes)
+        return np.asarray(
+            np.where(below < 0.5, ndtri(below), -ndtri(self.distribution.sf(k, **shapes)))
+        )
+
+    def _bracket(self, shapes: dict[str, Array], count: int, reach: float) -> tuple[Array, Array]:
+        """The least and the greatest k that a z within ±reach can give, or a little more."""
+        if self.name == "bernoulli":
+            return np.zeros(count), np.ones(count)
+        support = self.distribution.support(**shapes)
+        middle, ends = np.broadcast_to(self.distribution.ppf(0.5, **shapes), count), []
+        for sign in (-1, 1):
+            step = np.ones(count)
+            for _ in range(62):
+                short = sign * self._threshold(middle + sign * step, shapes) < reach
+                if not short.any():
+                    break
+                step[short] *= 2
+            ends.append(np.clip(middle + sign * step, *support))
+        return ends[0], ends[1]
+
+    def _table(self, members: Array, reach: float, most: int) -> tuple[Array, Array, Array | None]:
+        shapes = self._shapes(members)
+        low, high = self._bracket(shapes, len(members), reach)
+        if (levels := int((high - low).max())) > most:
+            return low, high, None
+        return low, high, self._threshold(low + np.arange(max(levels, 1))[:, None], shapes).T
+
+    def values(self, z: Array, members: Array) -> Array:
+        loc = self.parameters["loc"][members]
+        if self.name == "bernoulli":
+            return np.asarray(loc + (z > -ndtri(self.parameters["p"][members])))
+        same = all((values == values[0]).all() for values in self._shapes(members).values())
+        low, high, table = self._table(
+            members[:1] if same else members, float(np.abs(z).max()), z.size if same else len(z)
+        )
+        if table is not None:
+            if same:
+                return np.asarray(loc + low + np.searchsorted(table[0], z))
+            return np.asarray(
+                loc
+                + low
+                + np.column_stack([np.searchsorted(row, z[:, j]) for j, row in enumerate(table)])
+            )
+        low, high, shapes = (
+            np.broadcast_to(low, z.shape),
+            np.broadcast_to(high, z.shape),
+            self._shapes(members),
+        )
+        for _ in range(math.ceil(math.log2((high - low).max() + 1))):
+            middle = np.floor((low + high) / 2)
+            above = z > self._threshold(middle, shapes)
+            low, high = (
+                np.where(above, np.minimum(middle + 1, high), low),
+                np.where(above, high, middle),
+            )
+        return np.asarray(loc + low)
+
+    def steps(self, members: Array) -> tuple[Array, Array] | None:
+        low, _, table = self._table(members, REACH, MOST_LEVELS)
+        return None if table is None else (table, low[:, None] + np.arange(table.shape[1] + 1))
+
+
+@dataclass(frozen=True)
+class Tabled(Family):
+    """Each member has its own values and thresholds, or all share the first."""
+
+    thresholds: list[Array]
+    levels: list[Array]
+
+    @staticmethod
+    def table(values: Array, weights: Array) -> tuple[Array, Array]:
+        """The thresholds and levels for sorted values with these weights."""
+        values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+        below, above = np.cumsum(weights)[:-1], np.cumsum(weights[::-1])[-2::-1]
+        return np.where(
+            below < 0.5, ndtri(np.minimum(below, 1)), -ndtri(np.minimum(above, 1))
+        ), values.astype(float)
+
+    def values(self, z: Array, members: Array) -> Array:
+        if len(self.levels) == 1:
+            return np.asarray(self.levels[0][np.searchsorted(self.thresholds[0], z)])
+        return np.column_stack(
+            [
+                self.levels[m][np.searchsorted(self.thresholds[m], z[:, j])]
+                for j, m in enumerate(members)
+            ]
+        )
+
+    def steps(self, members: Array) -> tuple[Array, Array] | None:
+        own = members % len(self.levels)
+        if (most := max(2, *(len(self.levels[m]) for m in own))) > MOST_LEVELS:
+            return None
+        thresholds = [
+            np.pad(self.thresholds[m], (0, most - len(self.levels[m])), constant_values=np.inf)
+            for m in own
+        ]
+        return np.array(thresholds), np.array(
+            [np.pad(self.levels[m], (0, most - len(self.levels[m])), "edge") for m in own]
+        )
+
+    def kinds(self, count: int) -> Array:
+        return np.arange(count) % len(self.levels)
+
+    def identity(self) -> str:
+        return digest("table", *self.thresholds, *self.levels)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A margin for each variable. Get one from `empirical`."""
+
+    families: list[tuple[Family, Array]]
+    """Each with its variables, in order."""
+    labels: Labels | None = None
+
+    def __repr__(self) -> str:
+        count = sum(len(variables) for _, variables in self.families)
+        return f"<blockmvn margins of {count:,} variables>"
+
+    def within(self, cols: slice) -> Iterator[tuple[Family, Array, Array]]:
+        """The families in a span of variables, with their members and their places in the span."""
+        for family, variables in self.families:
+            members = np.flatnonzero((variables >= cols.start) & (variables < cols.stop))
+            if len(members):
+                yield family, members, variables[members] - cols.start
+
+    def apply(self, z: Array, cols: slice) -> None:
+        for family, members, places in self.within(cols):
+            # Whole columns at a time, so that a table is built once for each.
+            for some in strips(len(members), len(z), 2**14):
+                z[:, places[some]] = family.values(
+                    z[:, places[some]].astype(np.float64), members[some]
+                )
+
+    def identity(self) -> str | None:
+        parts = [family.identity() for family, _ in self.families]
+        return (
+            None if None in parts else digest(parts, *(variables for _, variables in self.families))
+        )
