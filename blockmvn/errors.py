@@ -31,11 +31,11 @@ class NotPositiveDefiniteError(InputError, np.linalg.LinAlgError):
     def __init__(self, message: str, index: int, share: float = 0.0) -> None:
         super().__init__(message)
         self.index = index
-        self.share = share
+        self._share = share
         """What remained of the variable's variance, as a share of it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.index, self.share)
+        return type(self), (str(self), self.index, self._share)
 
 
 class OffSupportError(InputError):

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import scipy.linalg
 from click.testing import CliRunner
 
 from blockmvn.cli.main import cli
+from blockmvn.engine import job
+from blockmvn.storage.folder import LocalFolder
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -88,3 +91,25 @@ def peak_mebibytes(line, *more):
         "from blockmvn.cli.main import cli\n"
         f"assert cli.main({arguments!r}, standalone_mode=False) != 1\nprint(status('VmHWM'))"
     )
+
+
+@contextmanager
+def chunk_writes(fail_after=None, error=KeyboardInterrupt):
+    written, write = [], LocalFolder.write
+
+    def counted(self, key, parts, **how):
+        if key.count("/") == 2 and key.startswith("c/"):
+            if len(written) == fail_after:
+                raise error
+            written.append(f"{self.path.rpartition('/')[2]}/{key}")
+        write(self, key, parts, **how)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(LocalFolder, "write", counted)
+        patch.setattr(job, "_CHEAP", 0)
+        yield written
+
+
+def interrupted(call, after=10):
+    with chunk_writes(after), pytest.raises(KeyboardInterrupt):
+        call()

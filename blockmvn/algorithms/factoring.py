@@ -170,7 +170,7 @@ def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Fac
         if plain:
             return plain
         # The first variable to fail in the user's order is the easier one to understand.
-        if failure and failure.share < -math.sqrt(pivoting.excused(sigma, sigma.axis.size)):
+        if failure and failure._share < -math.sqrt(pivoting.excused(sigma, sigma.axis.size)):
             raise failure from None
         raise
     return plain if plain and factor.rank == factor.d else replace(factor, jitter=method.jitter)

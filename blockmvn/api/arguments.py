@@ -15,6 +15,7 @@ from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import Options, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
+from blockmvn.formats.labels import labels_from
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
@@ -33,11 +34,11 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def load(value: MatrixLike, name: str, *, vector: bool = False) -> Labelled:
+def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = False) -> Labelled:
     if isinstance(value, Matrix):
         return value._array
     if is_path(value):
-        return open_path(value, Hints(vector=vector))
+        return open_path(value, Hints(vector=vector, table=table))
     return from_object(value, name)
 
 
@@ -193,7 +194,9 @@ def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array
         [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else list(chosen)
     )
     if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
-        return np.flatnonzero(items)
+        theirs = labels_from(chosen.index) if hasattr(chosen, "iloc") else None
+        order = matching(theirs, labels, f"`{name}`", "the variables")
+        return np.flatnonzero(items if order is None else np.array(items)[order])
     known = {label: at for at, label in enumerate(labels or ())}
     positions: dict[int, None] = {}
     for item in items:

@@ -61,7 +61,8 @@ class _Given(Basis):
         }
         self.settings, self.span = {}, d
         self.found: Conditioned | None = None
-        self._factor: Factorization | None = None
+        self.factor: Factorization | None = None
+        self.identity: str | None = None
 
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
@@ -69,13 +70,17 @@ class _Given(Basis):
             values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
             self.found = conditioning.condition(job, sigma, self.given[order], values[order], mean)
             self.tile = job.tile
+        elif self.sigma.identity() != self.identity:
+            raise InputError(
+                f"{self.sigma.name} has changed since it was conditioned. Call `condition` again."
+            )
         return self.found.admitted(job)
 
     def factorize(self, job: Job) -> Factorization:
-        factor = self._factor or conditioning.conditional_factor(job, self.conditioned(job))
-        if not job.workspace.draft:  # whose scratch goes when it is done
-            self._factor = factor
-        return factor.admitted(job)
+        if job.workspace.draft:  # a resumable job always takes the same steps
+            return conditioning.conditional_factor(job, self.conditioned(job))
+        self.factor = self.factor or conditioning.conditional_factor(job, self.conditioned(job))
+        return self.factor.admitted(job)
 
     def own_mean(self) -> Array | None:
         return self.found.mean if self.found else None
@@ -95,6 +100,7 @@ class Conditional:
             return Result("condition", {})
 
         if given.found is None:
+            given.identity, given.settings = given.sigma.identity(), {"conditioned": "beforehand"}
             perform(given.request("condition"), work, None, self._options)
         assert given.found is not None
         return given.found
@@ -145,7 +151,12 @@ class Conditional:
         **options: Unpack[RunOptions],
     ) -> Any:
         """Rows `start` to `start + n` of the seed's endless conditional sample."""
-        return draw(self._given, n, out, self._options.updated(options), None, seed, start)
+        known = self._given.factor
+        try:
+            return draw(self._given, n, out, self._options.updated(options), None, seed, start)
+        except BaseException:
+            self._given.factor = known  # a new one went with the failed job's scratch
+            raise
 
     def _table(self, out: Location) -> Any:
         """The mean and the variance as two columns at `out`."""

@@ -170,7 +170,7 @@ def iman_conover(
     """x with each column reordered so that the columns have about this Spearman correlation."""
     run, table, target = (
         Options().updated(options),
-        real(load(x, "x"), "iman_conover"),
+        real(load(x, "x", table=True), "iman_conover"),
         _correlations(correlation, "correlation"),
     )
     (n, d), labels = table.source.shape, table.cols or target.labels

@@ -1,5 +1,6 @@
 """A covariance from a table of data."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -43,7 +44,9 @@ def _is_column(groups: Any) -> bool:
 def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
     """Groups may be a column of the table, which then is no variable."""
     if not _is_column(groups):
-        return load(x, "x"), _FromFile(read_names(groups, None)) if is_path(groups) else groups
+        return load(x, "x", table=True), _FromFile(read_names(groups, None)) if is_path(
+            groups
+        ) else groups
     if is_path(x):
         return open_path(x, Hints(columns=Without(groups))), read_names(x, groups)
     if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
@@ -97,7 +100,9 @@ def covariance(
     missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))
     if missing == "pairwise" and groups is not None:
         raise InputError('missing="pairwise" cannot be pooled within groups. Use missing="drop".')
+    file = folder_at(groups).path if is_path(groups) and not _is_column(groups) else None
     table, groups = _table_and_groups(x, groups)
+    table = replace(table, other_paths=(file,))
     n, d = real(table, "covariance").source.shape
     if n < 2 or not d:
         raise InputError(

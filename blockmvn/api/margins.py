@@ -22,7 +22,7 @@ _CALL = re.compile(r"\s*([a-z_0-9]+)\s*(?:\((.*)\))?\s*", re.S)
 
 def empirical(x: MatrixLike) -> Margins:
     """Margins that take each column's observed values, as often as they occur. NaN is skipped."""
-    table = real(load(x, "x"), "empirical")
+    table = real(load(x, "x", table=True), "empirical")
     n, d = table.source.shape
     allowance().need(32 * n * d, table.name, "is held in memory to serve as margins")
     tables = []

@@ -131,7 +131,7 @@ def kernel(
         smoothness,
         one_of("metric", metric, kernels.METRICS),
     )
-    table = load(points, "points")
+    table = load(points, "points", table=True)
     n, k = table.source.shape
     whole_number("the number of points", n, 1, MOST_VARIABLES)
     whole_number("the number of coordinates of a point", k, 1, _MOST_COORDINATES // n)
@@ -168,7 +168,14 @@ def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
         source.block(slice(0, min(d, 256)), slice(0, min(d, 256)))  # most mistakes show at once
     labels = unique(spread.rows, spread.name)
     return Matrix(
-        replace(array, source=source, rows=labels, cols=labels, stated_precision=array.precision)
+        replace(
+            array,
+            source=source,
+            rows=labels,
+            cols=labels,
+            stated_precision=array.precision,
+            other_paths=(*array.other_paths, spread.path),
+        )
     )
 
 

@@ -32,7 +32,7 @@ class Rows:
         columns: bool = False,
         or_width: int | None = None,
     ) -> "Rows":
-        array = load(value, name)
+        array = load(value, name, table=True)
         shape, vector = array.shape, array.ndim == 1
         # A file cannot always say that it is a vector, so a single line of d values is one.
         lone = array.path is not None and d > 1 and shape == ((1, d) if columns else (d, 1))

@@ -67,7 +67,9 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
     if mean is not None:
         arrays["mean"] = stored_vector(job, "mean", mean, labels)
-    return Result("factor", arrays, {**facts(factor), "tile": factor.tile, "error": factor.error})
+    return Result(
+        "factor", arrays, {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
+    )
 
 
 def from_result(result: Result) -> Factorization:
@@ -83,7 +85,7 @@ def from_result(result: Result) -> Factorization:
         -math.inf if found["logdet"] is None else found["logdet"],
         variances.rows,
         None if order is None else order.astype(np.int64),
-        found["error"],
+        found["error_bound"],
         found.get("jitter"),
         tolerance=found.get("tolerance"),
         compression=found.get("compression"),

@@ -34,7 +34,9 @@ def _values(call: Call) -> Any:
             return [float(item) for item in call["values"].split(",")]
         except ValueError:
             pass
-    return call.table(call["values"])
+    return (
+        bm.open(call["values"], columns=call.value_column) if call.value_column else call["values"]
+    )
 
 
 @click.command(
@@ -49,12 +51,14 @@ def _values(call: Call) -> Any:
 @click.option(
     "--values", type=flags.PathOrNumber(), required=True, help="A file, or numbers with commas."
 )
-@flags.columns
+@click.option("--value-column", help="The column of the --values file, if it has several.")
 @flags.mean
 @flags.out("the result: by default the columns mean and variance")
 @click.option("-n", "--n", "n", type=int, help="Write this many conditional samples.")
 @flags.seed
 @click.option("--covariance", is_flag=True, help="Write the conditional covariance.")
+@flags.kernel
+@flags.columns
 @flags.reading
 @flags.running
 @command
@@ -65,7 +69,7 @@ def condition(call: Call) -> Report:
     if call.covariance and call.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")
     given = deferred(
-        call.matrix(call.sigma), call["given"], _values(call), mean=call.mean, **call.run
+        call.matrix_or_kernel(call.sigma), call["given"], _values(call), mean=call.mean, **call.run
     )
     if call.n is not None:
         return written(given.sample(call.n, call.out, seed=call.seed, **call.run), call.out)

@@ -137,7 +137,7 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
         for key, value in found.items():
             click.echo(f"{key.replace('_', ' '):<{width}}  {_shown(key, value)}")
     if "out" in found and not to_stdout:
-        skipped = ("out", "seconds", "format", "kind")
+        skipped = ("out", "seconds", "format", "kind", "d", "n", "start", "tile", "error_bound")
         facts = [f"{k} {_shown(k, v)}" for k, v in found.items() if k not in skipped]
         _say(f"{found['out']}: {', '.join(facts) or 'done'} ({found['seconds']:.1f} s)")
 

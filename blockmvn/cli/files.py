@@ -47,6 +47,8 @@ def covariance(call: Call) -> Report:
 @click.argument("against", metavar="[SIGMA]", type=flags.PATH, required=False)
 @click.option("--sigma", type=flags.PATH, help="The covariance that a factor or samples belong to.")
 @flags.mean
+@flags.kernel
+@flags.columns
 @click.option(
     "--all-tiles", is_flag=True, help="Hold every tile of a compressed factor to its tolerance."
 )
@@ -57,7 +59,10 @@ def verify(call: Call) -> Report:
     """Check a result's checksums, and given SIGMA its numbers. Exits with 1 if it is wrong."""
     sigma = call.sigma or call.against
     found = bm.verify(
-        call.result, sigma and call.matrix(sigma), **call.given("mean", "all_tiles"), **call.run
+        call.result,
+        sigma and call.matrix_or_kernel(sigma),
+        **call.given("mean", "all_tiles"),
+        **call.run,
     )
     return {"ok": found.ok, **vars(found)}
 

@@ -220,10 +220,15 @@ class Job:
         return all(edge % size == 0 for axis, size in axes for edge in axis.edges[:-1])
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
+        # Every input is numbered, staged or not, so that a resumed run with another budget or
+        # scheduler cannot take one input's copy for another's.
+        return self._admit(self.workspace.unique("input"), source, grid, reread)
+
+    def _admit(self, name: str, source: Source, grid: Grid, reread: bool) -> Source:
         stays = source.portable or not self.cluster
         if isinstance(source, View) and (source.decodes or not stays):
             inner = Grid.table(*source.base.shape, self.tile)
-            return source.on(self.admit(source.base, inner, reread=True))
+            return source.on(self._admit(name, source.base, inner, True))
         nested = not source.decodes or self.nested(source, grid)
         if stays and (not source.decodes or (nested and not reread)):
             return source
@@ -234,7 +239,7 @@ class Job:
         pieces = Grid(grid.rows.merged(blocks.rows), grid.cols.merged(blocks.cols))
         dtype = np.result_type(source.dtype, np.float32)
         # Other budgets cut other pieces, which a resumed run must not mistake for its own.
-        staged = self.scratch("input-{}x{}".format(*blocks.chunk), pieces, dtype)
+        staged = self.scratch("{}-{}x{}".format(name, *blocks.chunk), pieces, dtype)
         staged.symmetric = source.symmetric
         self.run(Step("read", blocks, dtype, staged, source))
         return staged

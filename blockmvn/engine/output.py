@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from blockmvn import messages
 from blockmvn.engine.job import Job
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.chunks import StoredTiles
@@ -51,7 +52,22 @@ class ZarrOutput(Output):
                 "overwritten. "
                 "Move it, or choose another output."
             )
+        parent = self.folder.path.rpartition("/")[0]
+        if parent and not parent.endswith("/") and read_record(self.folder.at(parent)):
+            raise InputError(f"{self.name} lies inside another result. Choose another output.")
         return read_record(self.folder) is not None
+
+    def prepare(self, job: Job) -> None:
+        record = read_record(self.folder) or {}
+        ours = {"zarr.json", *record.get("arrays", ()), *record.get("labels", ())}
+        if foreign := sorted(
+            x for x in self.folder.names() if record and x not in ours and x[0] != "."
+        ):
+            raise InputError(
+                f"{self.name} also holds {messages.listing(foreign)}, which `overwrite` would "
+                "delete. "
+                "Move that, or choose another output."
+            )
 
     def _read(self) -> Result:
         if (result := read_result(self.folder, self.name)) is None:

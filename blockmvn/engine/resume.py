@@ -89,15 +89,18 @@ def inspect(request: Request, work: Callable[[Job], T], options: Options) -> T:
 
 def check_output(out: Folder, name: str, inputs: Mapping[str, Labelled | None]) -> None:
     for array in inputs.values():
-        if array and array.path and overlap(array.path, out.path):
+        paths = (array.path, *array.other_paths) if array else ()
+        if array and any(path and overlap(path, out.path) for path in paths):
             raise InputError(
-                f"the output {name} is, holds or lies in the input {array.name}, "
+                f"the output {name} is, holds or lies in an input ({array.name}), "
                 "and inputs are never changed. Choose another output."
             )
 
 
 def _stored(request: Request, work: Work, out: Output, options: Options, reuse: bool) -> Result:
     check_output(out.folder, out.name, request.inputs)
+    if options.scratch and f"{options.scratch}/".startswith(f"{out.folder}/"):
+        raise InputError(f"`scratch` lies in the output {out.name}. Choose another folder.")
     out.occupied()
     described = request.describe()
     if not draft_of(out.folder).present() and (
@@ -108,7 +111,11 @@ def _stored(request: Request, work: Work, out: Output, options: Options, reuse: 
     job: Job | None = None
     try:
         # Only now is it certain that no other run is about to finish.
-        if not (result := _finished(request, described, out, options, reuse, draft.state)):
+        if result := _finished(request, described, out, options, reuse, draft.state):
+            keep = (
+                draft.state is not None and draft.state["job"] != result.job
+            )  # another job's work
+        else:
             with Job(options, Workspace(draft, options.scratch)) as job:
                 _begin(request, described, job, draft, out.name)
                 out.prepare(job)
@@ -117,7 +124,7 @@ def _stored(request: Request, work: Work, out: Output, options: Options, reuse: 
             result = out.publish(
                 job, draft, replace(result, job={**described, **seed, "tile": job.tile})
             )
-        keep = False
+            keep = False
     except BaseException as error:
         # Bad input has to change before it can work, and then what was computed is of no use.
         if job and job.tile and (isinstance(error, InputError) or not (job.began or job.resumed)):
@@ -190,6 +197,8 @@ def _begin(request: Request, described: dict[str, Any], job: Job, draft: Draft, 
     options, state = job.options, draft.state
     if state and None not in state["job"]["inputs"].values():
         why = _difference(request, described, state["job"], options.tile)
+        if not why and request.random and request.seed is None and not state["drawn"]:
+            why = f"it was started with seed={state['job']['seed']}"
         if why and not options.overwrite:
             raise InputError(
                 f"cannot resume the unfinished {name}: {why}. "
@@ -205,5 +214,9 @@ def _begin(request: Request, described: dict[str, Any], job: Job, draft: Draft, 
     job.choose_tile(request.sizing)
     job.seed = _seed(request)
     seed = {"seed": job.seed} if request.random else {}
-    state = {"job": {**described, **seed, "tile": job.tile}, "overwrite": options.overwrite}
+    state = {
+        "job": {**described, **seed, "tile": job.tile},
+        "overwrite": options.overwrite,
+        "drawn": request.seed is None,
+    }
     draft.begin(state, folder_at(options.scratch) if options.scratch else None)

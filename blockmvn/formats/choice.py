@@ -35,6 +35,8 @@ class Hints:
     encoding: str | None = None
     vector: bool = False
     """A vector is wanted, rather than a matrix."""
+    table: bool = False
+    """Data is wanted, so neither a count nor a triangle stands for a symmetric matrix."""
 
 
 def _listed(shapes: Shapes, keys: Collection[str]) -> str:

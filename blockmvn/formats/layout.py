@@ -9,6 +9,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.cells import MISSING, Dialect, Line
 
 HEAD_LINES = 100
+_DATA_WITH_HASH = re.compile(r"#(N/A|[A-Z/0]+[!?]|[^\s,;#]*[,;\t] *[-+.]?\d)")
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
 
 
@@ -31,7 +32,9 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(" ").startswith("#") and not line.lstrip(" ").upper().startswith("#N/A")
+    """A spreadsheet's #DIV/0!, or a row named #1, is data."""
+    line = line.lstrip(" ")
+    return line.startswith("#") and not _DATA_WITH_HASH.match(line)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -66,7 +69,13 @@ def _numbers_are_names(raw: Sequence[str], rows: Sequence[list[str]], dialect: D
     if len(first) == len(rest[0]) > 1 and all(first[1:]):
         same = len(first) > 2 and column[: len(first) - 1] == first[1 : len(column) + 1]
         whole = all(cell.isdecimal() for cell in first[1:])
-        if not first[0] and all(column) and (same or whole or dialect.is_text(column[0])):
+        if (
+            not first[0]
+            and all(column)
+            and (
+                same or dialect.is_text(column[0]) or (whole and column[0] in ("0", "1", first[1]))
+            )
+        ):
             return True
         if dialect.is_text(first[0]) and same:
             return True
@@ -79,9 +88,25 @@ def _numbers_are_names(raw: Sequence[str], rows: Sequence[list[str]], dialect: D
 def _are_units(cells: list[str]) -> bool:
     """Whether a row between the header and the numbers says nothing that could be a name."""
     words = cells[1:] if len(cells) > 2 else cells
-    return len(set(words)) < len(words) or all(
-        re.fullmatch(r"[-–%]?|\(.*\)|\[.*\]", word) for word in words
+    short = len(set(words)) < len(words) and all(
+        re.fullmatch(r"[^\W\d]{0,4}", word) for word in words
     )
+    marks = all(re.fullmatch(r"[-–%]?|\(.*\)|\[.*\]", word) for word in words)
+    return (short or marks) and not all(word.lower() in MISSING for word in words)
+
+
+def _below_header(start: int, rows: list[list[str]], numbers: list[int], dialect: Dialect) -> int:
+    """Rows between a full header and the first numbers are data too, with gaps or bad cells."""
+    width, found = len(rows[start]), start
+    for at in range(start - 2, -1, -1):
+        row, below = rows[at], rows[at + 1]
+        if len(row) != width or len(below) != width or numbers[at] + 1 != numbers[at + 1]:
+            break
+        if width == 1 and dialect.is_text(below[0]) and not re.match(r"[<>~≤≥#]|n\.d", below[0]):
+            break  # a title above the name of a single column
+        if len(_trimmed(row)) == width and all(map(dialect.is_text, row[width > 1 :])):
+            found = start if at == start - 2 and _are_units(below) else at + 1
+    return found
 
 
 def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool | None) -> Layout:

@@ -118,7 +118,7 @@ class Parsed:
         width, header = right - left, header and [*header, *[""] * right][left:right]
         source = stored if width == self.width else Window(stored, slice(0, n), slice(left, right))
         first = source.block(slice(0, 1))[0]
-        plain = not (header or self.hints.vector or self.chosen)
+        plain = not (header or self.hints.vector or self.hints.table or self.chosen)
         if plain and self.width == 1 and not names and first[0] > 1 and first[0] ** 2 == n - 1:
             d = int(first[0])
             return Labelled(
@@ -142,7 +142,7 @@ class Parsed:
             if np.array_equal(corner, corner.T):
                 return Labelled(body, self.name)
         array = Labelled(source, self.name, rows, cols, dims=None if n == width else TABLE)
-        if n != width or n < 2 or left or self.chosen:
+        if n != width or n < 2 or left or self.chosen or self.hints.table:
             return array
         empty = [at for at in np.flatnonzero(~self.filled[:right]) if np.isnan(self.diagonal[at])]
         if empty and all(self.present.values()):

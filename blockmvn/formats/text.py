@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
@@ -56,7 +57,8 @@ class Table:
         self, lines: Iterable[Line], name: str, hints: Hints, delimiter: str | None = None
     ):
         self.name, self.hints = name, hints
-        rest = (line for line in lines if not is_blank(line[1]))
+        self.gaps: list[int] = []
+        rest = self._filled(lines)
         head: list[Line] = []
         size = 0
         for line in rest:
@@ -79,9 +81,37 @@ class Table:
             self.dialect = self.dialect if pairs else Dialect(";", ",")
         self.layout: Layout = find_layout(head, self.dialect, name, hints.header)
         first = self.layout.first_line
+        below = [self.dialect.split(line) for number, line in head if number >= first][:2]
+        self.counts_first = below[0] == [str(at) for at in range(len(below[0]))] and not any(
+            c.lstrip("-").isdecimal() for c in below[-1]
+        )
         self.lines = (
             line for line in chain(head, rest) if line[0] >= first and not is_comment(line[1])
         )
+
+    def _filled(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Skips empty rows, and notes those that have cells and are followed by more."""
+        gap = 0
+        for line in lines:
+            if is_blank(line[1]):
+                gap = line[0] if line[1].strip(" ") else gap
+                continue
+            if gap and (len(self.gaps) < HEAD_LINES):
+                self.gaps.append(gap)
+            gap = 0
+            yield line
+
+    def _doubt(self, array: Labelled) -> str | None:
+        """What a table of data may have lost or gained. For a matrix, being square settles it."""
+        height, width = array.source.shape
+        if height == width and not self.hints.table:
+            return None
+        if gaps := [line for line in self.gaps if line > self.layout.first_line]:
+            return f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. To mark a missing row, write NA."
+        counted = not self.layout.header and self.hints.header is None and height > 1
+        if counted and self.counts_first and not self.hints.vector:
+            return f"the first row of {self.name} was read as data. If it is pandas' header, pass header=True."
+        return None
 
     def position(self, column: str) -> int:
         """Of a named column among all the cells of a row."""
@@ -132,7 +162,8 @@ class Table:
                 )
                 bar.update(sum(len(line) + 1 for _, line in block))
         notes = {"delimiter": _DELIMITERS[self.dialect.delimiter], "decimal": self.dialect.decimal}
-        return parsed.finish({"format": "text", **notes})
+        array = parsed.finish({"format": "text", **notes})
+        return replace(array, warning=array.warning or self._doubt(array))
 
     def _blocks(self, size: int) -> Iterator[list[Line]]:
         block, held = [], 0

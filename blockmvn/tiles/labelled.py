@@ -37,6 +37,8 @@ class Labelled:
     """How the file was understood, for `info`."""
     warning: str | None = None
     """What to tell the user before computing with it."""
+    other_paths: tuple[str | None, ...] = ()
+    """Further files that went into it."""
     mean: Array | None = None
     """The means that came with a covariance."""
 

@@ -47,6 +47,9 @@ def test_conditioning_by_label():
     sigma = pd.DataFrame(countdown(4), list("abcd"), list("abcd"))
     found = bm.condition(sigma, ["d", "a"], pd.Series({"a": 1, "d": 5}))
     close(found.mean, bm.condition(countdown(4), [0, 3], [1, 5]).mean)
+    assert bm.condition(
+        sigma, pd.Series([True, False, False, False], list("cabd")), [1]
+    ).labels == list("abd")
     assert found.labels == found.sample(1, "x.zarr").labels == ["b", "c"]
     with pytest.raises(ValueError, match=r'variable 3 \("d"\) twice'):
         bm.condition(sigma, ["d", 3], [1, 1])

@@ -1,43 +1,24 @@
 import errno
 import os
+import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, countdown, invoke, snapshot
+import zarr
+from support import ROOT, chunk_writes, countdown, interrupted, invoke, snapshot
 
 import blockmvn as bm
+from blockmvn.algorithms import sampling
+from blockmvn.api.factor import operations_on
 from blockmvn.engine import job, loop
 from blockmvn.storage import folder
 from blockmvn.storage.draft import Draft
 from blockmvn.storage.folder import LocalFolder
 
 SIGMA = countdown(24)
-
-
-@contextmanager
-def chunk_writes(fail_after=None, error=KeyboardInterrupt):
-    written, write = [], LocalFolder.write
-
-    def counted(self, key, parts, **how):
-        if key.count("/") == 2 and key.startswith("c/"):
-            if len(written) == fail_after:
-                raise error
-            written.append(f"{self.path.rpartition('/')[2]}/{key}")
-        write(self, key, parts, **how)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LocalFolder, "write", counted)
-        patch.setattr(job, "_CHEAP", 0)
-        yield written
-
-
-def interrupted(call, after=10):
-    with chunk_writes(after), pytest.raises(KeyboardInterrupt):
-        call()
 
 
 def test_kills_at_seeded_random_points_change_no_bit():
@@ -159,3 +140,44 @@ def test_scratch_of_a_killed_process_is_swept():
     assert len(os.listdir()) == 1
     subprocess.run([sys.executable, "-c", make], check=True)
     assert os.listdir() == []
+
+
+def test_staged_inputs_are_not_confused_under_another_budget():
+    sigma, x = countdown(1200), np.random.default_rng(0).random((1200, 1200))
+    zarr.create_array("sigma.zarr", data=sigma, chunks=(60, 1200))
+    zarr.create_array("x.zarr", data=x, chunks=(120, 1200))
+    whiten, options = operations_on("sigma.zarr").whiten, {"memory": "40MB", "tile": 300}
+    expected = bm.cholesky(sigma, tile=300).whiten(x)
+    for first, second in ((1, 2), (2, 3), (2, 1)):
+        out = f"{first}{second}.zarr"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(job, "_CHEAP", 0)
+            with pytest.MonkeyPatch.context() as crash:
+                crash.setattr(Draft, "publish", lambda _: 1 / 0)
+                with pytest.raises(ZeroDivisionError):
+                    whiten("x.zarr", out, workers=first, **options)
+            shutil.rmtree(next(Path().glob(f"{out}.partial/*/result")))
+            assert np.array_equal(whiten("x.zarr", out, workers=second, **options), expected)
+
+
+def test_another_jobs_unfinished_work_is_neither_dropped_nor_adopted():
+    bm.cholesky(np.eye(3), "factor.zarr")
+    interrupted(lambda: bm.cholesky(SIGMA, "factor.zarr", tile=4, workers=1, overwrite=True))
+    assert bm.cholesky(np.eye(3), "factor.zarr").rank == 3
+    assert Path("factor.zarr.partial").exists()
+    interrupted(lambda: bm.simulate(SIGMA, 3, "x.zarr", seed=1, tile=4, workers=1))
+    with pytest.raises(ValueError, match="started with seed=1"):
+        bm.simulate(SIGMA, 3, "x.zarr")
+
+
+def test_a_conditional_survives_an_interrupt_and_notices_a_changed_matrix():
+    sigma = countdown(600)
+    given = bm.condition(sigma, [0], [1], memory="4MiB", tile=100, workers=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "sample", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            given.sample(2)
+    assert given.sample(2).shape == (2, 599)
+    sigma *= 2
+    with pytest.raises(ValueError, match="has changed"):
+        given.covariance("c.zarr")

@@ -233,3 +233,30 @@ def test_any_text_gives_a_matrix_or_our_own_error(pieces, options):
         assert array.source.block().shape == array.shape
         for labels, size in zip((array.rows, array.cols), array.shape, strict=True):
             assert labels is None or len(labels) == size
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1.5,1\n#DIV/0!,2\n3.5,7\n1,0", "line 3, column 1"),
+        ("x,y\n1,<0.5\n2,3\n3.5,7\n1,0", "line 2, column 2"),
+        ("x\n<0.5\n2\n3.5\n1", "line 2, column 1"),
+        ("x,y\nn.d.,n.d.\n2,3\n3.5,7\n1,0", "line 2, column 1"),
+        ("d,x,y\nd1,,\nd2,2,3\nd3,3,7\nd4,1,0", "missing value"),
+        ("a,b\n1,\n3,4", "missing value"),
+        (",2\n3,4\n5,6\n7,9", "missing value"),
+        ("a,b\n1,2\n,\n3,4\n5,9", "empty rows, first on line 3"),
+        ('a\n1.5\n""\n3.5\n4.5', "empty rows, first on line 3"),
+        ("0,1\n1.0,2.0\n3.0,4.0\n5.0,7.0", "pandas' header"),
+    ],
+)
+def test_a_table_of_data_loses_and_gains_no_row_in_silence(content, message):
+    Path("m.txt").write_text(content)
+    with pytest.raises((bm.BlockMVNError, bm.BlockMVNWarning), match=message):
+        bm.covariance("m.txt")
+
+
+def test_data_that_looks_like_something_else():
+    assert opened("id,x\n#1,1.5\n#2,2.5\nA3,3.5")[:, 0].tolist() == [1.5, 2.5, 3.5]
+    Path("m.txt").write_text("2\n5\n3\n7\n4")
+    close(bm.covariance("m.txt"), [[3.7]])

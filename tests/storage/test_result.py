@@ -116,3 +116,21 @@ def test_an_existing_result_is_reused_only_by_the_same_job():
             bm.simulate(**{"sigma": SIGMA, "n": 5, "out": "x.zarr", "seed": 1, **other})
     assert bm.simulate(SIGMA, 6, "x.zarr", overwrite=True).shape == (6, 11)
     assert os.listdir() == ["x.zarr"]
+
+
+def test_side_inputs_and_files_inside_a_result_are_safe():
+    np.save("sd.npy", np.ones(3))
+    Path("groups.csv").write_text("a\na\nb\nb\n")
+    bm.cholesky(SIGMA, "factor.zarr")
+    Path("factor.zarr/notes.txt").write_text("mine")
+    before = snapshot(".")
+    for call in (
+        lambda: bm.from_correlation(np.eye(3), "sd.npy").save("sd.npy", overwrite=True),
+        lambda: bm.covariance(np.eye(4), "groups.csv", groups="groups.csv", overwrite=True),
+        lambda: bm.cholesky(np.eye(3), "factor.zarr", overwrite=True),
+        lambda: bm.cholesky(np.eye(3), "factor.zarr/inner.zarr"),
+        lambda: bm.cholesky(np.eye(3), "new.zarr", scratch="new.zarr"),
+    ):
+        with pytest.raises(ValueError, match="hoose another"):
+            call()
+    assert snapshot(".") == before

@@ -1,0 +1,67 @@
+"""Lists the public surface. `python tests/promises/surface.py` prints it, to add to surface.txt."""
+
+import dataclasses
+import inspect
+
+import click
+
+import blockmvn as bm
+from blockmvn.cli.main import cli
+from blockmvn.engine.options import RunOptions
+
+
+def _parameters(name, call):
+    """A line for each parameter, so that a new optional one takes no line away."""
+    for at, p in enumerate(
+        p for p in inspect.signature(call).parameters.values() if p.name != "self"
+    ):
+        place = {p.KEYWORD_ONLY: "keyword", p.VAR_KEYWORD: "run options"}.get(
+            p.kind, f"position {at}"
+        )
+        default = "" if p.default is p.empty else f" = {p.default!r}"
+        yield f"{name}({place}: {p.name}{default})"
+
+
+def _commands(prefix, group):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from _commands(f"{prefix} {name}", command)
+            continue
+        arguments = [p.name for p in command.params if isinstance(p, click.Argument)]
+        for p in command.params:
+            spelled = (
+                f"argument {arguments.index(p.name)}"
+                if p.name in arguments
+                else " ".join(p.opts + p.secondary_opts)
+            )
+            yield f"{prefix} {name}: {spelled}; config key {p.name}{'; required' * p.required}"
+
+
+def surface():
+    yield from (f"run option {name}" for name in RunOptions.__annotations__)
+    for name in bm.__all__:
+        thing = getattr(bm, name)
+        yield name
+        if inspect.isfunction(thing):
+            yield from _parameters(name, thing)
+        elif issubclass(thing, Exception):
+            yield from (
+                f"{name} is a {base.__name__}"
+                for base in thing.__mro__[1:-3]
+                if base.__name__ != "InputError"
+            )
+        else:
+            fields = (
+                [f.name for f in dataclasses.fields(thing)]
+                if dataclasses.is_dataclass(thing)
+                else []
+            )
+            for member in sorted({*fields, *(m for m in dir(thing) if not m.startswith("_"))}):
+                yield f"{name}.{member}"
+                if inspect.isfunction(call := getattr(thing, member, None)):
+                    yield from _parameters(f"{name}.{member}", call)
+    yield from _commands("blockmvn", cli)
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(surface())))

@@ -1,0 +1,131 @@
+"""Each operation on each kind of factor, in memory, on disk and on a cluster."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import added_mebibytes, close, interrupted, needs_proc
+
+import blockmvn as bm
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is singular:blockmvn.errors.BlockMVNWarning")
+
+D, TILE = 72, 24
+NAMES = [f"v{at}" for at in range(D)]
+POINTS = np.random.default_rng(0).random(D)
+SMOOTH = np.exp(-np.abs(POINTS[:, None] - POINTS)) + 0.1 * np.eye(D)
+ROOT = np.random.default_rng(1).standard_normal((D, 30))
+PHASES = np.exp(1j * np.arange(D))
+
+KINDS = {
+    "dense": (SMOOTH, {}, 1e-11),
+    "singular": (ROOT @ ROOT.T, {}, 1e-9),
+    "low-rank": (SMOOTH, {"tolerance": 1e-11, "points": POINTS}, 1e-8),
+    "float32": (SMOOTH, {"dtype": "float32"}, 2e-3),
+    "complex": (SMOOTH * np.outer(PHASES, PHASES.conj()), {}, 1e-11),
+}
+REFUSED = {
+    "singular": {"solve", "solve_triangular", "inverse", "logpdf", "extend", "to_scipy"},
+    "low-rank": {"solve_triangular", "extend"},
+    "complex": {"margins", "df", "to_scipy"},
+}
+
+
+def labelled(sigma):
+    names = [f"v{at}" for at in range(len(sigma))]
+    return pd.DataFrame(sigma, names, names)
+
+
+def operations(factor, sigma):
+    """For each operation, a call that takes `out`, and its dense answer."""
+    lower = factor.lower[:].astype(sigma.dtype)
+    z = bm.standard_normal(6, D, seed=1, dtype=sigma.dtype.name)[:]
+    used, sd = z[:, : factor.rank], np.sqrt(sigma.diagonal().real)
+    x, inverse = used @ lower.T, np.linalg.pinv(sigma)
+    rows = pd.DataFrame(x, columns=NAMES)[NAMES[::-1]]
+    squares, half = (np.abs(used) ** 2).sum(axis=1), 1 if np.iscomplexobj(sigma) else 0.5
+    larger = np.pad(sigma, (0, 5)) + np.diag(np.arange(D + 5) >= D)
+    scales = bm.simulate([[1]], 6, seed=1, df=4) / bm.simulate([[1]], 6, seed=1)
+    return {
+        "sample": (lambda out: factor.sample(6, out, seed=1), x),
+        "df": (lambda out: factor.sample(6, out, seed=1, df=4), x * scales),
+        "margins": (
+            lambda out: factor.sample(6, out, seed=1, margins=stats.lognorm(1)),
+            np.exp(x / sd),
+        ),
+        "correlate": (lambda out: factor.correlate(z, out, mean=2), x + 2),
+        "whiten": (lambda out: factor.whiten(rows, out), used),
+        "mahalanobis": (lambda out: factor.mahalanobis(rows, out), np.sqrt(squares)),
+        "logpdf": (
+            lambda out: factor.logpdf(rows, out),
+            -half * (D * np.log(np.pi / half) + np.linalg.slogdet(sigma)[1] + squares),
+        ),
+        "solve": (lambda out: factor.solve(rows.T, out), inverse @ x.T),
+        "solve_triangular": (lambda out: factor.solve_triangular(rows.T, out), used.T),
+        "inverse": (factor.inverse, inverse),
+        "extend": (
+            lambda out: factor.extend(labelled(larger), out).lower,
+            np.pad(lower, (0, 5)) + (np.diag(np.arange(D + 5) >= D) if factor.rank == D else 0),
+        ),
+        "to_scipy": (lambda out: factor.to_scipy().whiten(x), used),
+    }
+
+
+@pytest.mark.parametrize("place", ["memory", "disk", "cluster"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_right_answer_or_a_clear_refusal(kind, place, request):
+    sigma, how, tolerance = KINDS[kind]
+    run = {"scheduler": request.getfixturevalue("cluster").client} if place == "cluster" else {}
+    factor = bm.cholesky(
+        labelled(sigma), None if place == "memory" else "factor.zarr", tile=TILE, **how, **run
+    )
+    lower = factor.lower[:]
+    close(lower @ factor.upper[:], sigma, tolerance)
+    assert np.array_equal(lower, bm.cholesky(sigma, tile=TILE, workers=1, **how).lower)
+    assert factor.labels == factor.lower.labels == NAMES
+    assert bm.verify(factor, labelled(sigma)).ok
+    assert not bm.verify(factor, 1.1 * sigma).ok
+    for name, (call, expected) in operations(factor, sigma).items():
+        out = None if place == "memory" else f"{name}.zarr"
+        if name in REFUSED.get(kind, ()):
+            with pytest.raises(bm.BlockMVNError, match=r"singular|reordered|complex|real factor"):
+                call(out)
+            continue
+        result = call(out)
+        close(result, expected, tolerance)
+        if out and name in ("sample", "margins", "correlate", "solve", "inverse"):
+            assert result.labels == NAMES
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_interrupted_simulation_resumes_with_the_same_bits(kind):
+    sigma, how, _ = KINDS[kind]
+    expected = bm.simulate(sigma, 6, seed=1, tile=TILE, **how)
+    for after in (2, 7):
+        interrupted(
+            lambda after=after: bm.simulate(
+                sigma, 6, f"{after}.zarr", seed=1, tile=TILE, workers=1, **how
+            ),
+            after,
+        )
+        assert np.array_equal(
+            bm.simulate(sigma, 6, f"{after}.zarr", seed=1, workers=3, **how), expected
+        )
+
+
+@needs_proc
+@pytest.mark.parametrize(
+    ("sigma", "how"),
+    [
+        ("bm.kernel(np.linspace(0, 300, 3500), 'gaussian', range=1)", ""),
+        ("bm.kernel(np.arange(3500), 'exponential', range=999)", "dtype='float32'"),
+        ("bm.toeplitz(np.exp((0.3j - 0.01) * np.arange(2500)))", ""),
+    ],
+    ids=["singular", "float32", "complex"],
+)
+def test_each_kind_keeps_to_the_budget(sigma, how):
+    code = (
+        f"f = bm.cholesky(sigma, 'f.zarr', memory='32MiB', {how}); "
+        "f.mahalanobis(f.sample(900, 'x.zarr'))"
+    )
+    assert added_mebibytes(code, f"sigma = {sigma}") < 32
