@@ -200,7 +200,7 @@ def _eliminate(
 
 def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> Factorization:
     d, dtype = sigma.axis.size, double(sigma.source)
-    run.reserve(64 * d + 4 * run.tile**2 * dtype.itemsize, "the choice of pivots")
+    run.reserve(64 * d + 6 * run.tile**2 * dtype.itemsize, "the choice of pivots")
     remaining = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
     when, shuffle = np.full(d, d), Uniforms(1, d, 0).block()[0]
     known = _Panels(d, [], run.tile, dtype)

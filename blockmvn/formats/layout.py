@@ -121,6 +121,7 @@ def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool 
             else ""
         )
         raise InputError(f"{name} has no rows of numbers in its first {len(head)} lines.{hint}")
+    start = _below_header(start, rows, [number for number, _ in lines], dialect)
     body = rows[start:]
     if (
         len(body) > 2

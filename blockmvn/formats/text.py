@@ -107,10 +107,16 @@ class Table:
         if height == width and not self.hints.table:
             return None
         if gaps := [line for line in self.gaps if line > self.layout.first_line]:
-            return f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. To mark a missing row, write NA."
+            return (
+                f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. "
+                "To mark a missing row, write NA."
+            )
         counted = not self.layout.header and self.hints.header is None and height > 1
         if counted and self.counts_first and not self.hints.vector:
-            return f"the first row of {self.name} was read as data. If it is pandas' header, pass header=True."
+            return (
+                f"the first row of {self.name} was read as data. "
+                "If it is pandas' header, pass header=True."
+            )
         return None
 
     def position(self, column: str) -> int:
