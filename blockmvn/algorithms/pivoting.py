@@ -1,6 +1,6 @@
 """The factor of a semidefinite matrix, with pivots chosen across all of it.
 
-Each pass takes a tile's worth of candidates by their remaining variance, eliminates those that stay
+Each pass takes half a tile's worth of candidates by their remaining variance, eliminates those that stay
 within a tenth of the largest anywhere, and computes their columns of L for every variable.
 """
 
@@ -200,7 +200,8 @@ def _eliminate(
 
 def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> Factorization:
     d, dtype = sigma.axis.size, double(sigma.source)
-    run.reserve(64 * d + 6 * run.tile**2 * dtype.itemsize, "the choice of pivots")
+    most = max(min(run.tile, 256), run.tile // 2)
+    run.reserve(64 * d + 4 * most**2 * dtype.itemsize, "the choice of pivots")
     remaining = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
     when, shuffle = np.full(d, d), Uniforms(1, d, 0).block()[0]
     known = _Panels(d, [], run.tile, dtype)
@@ -216,7 +217,7 @@ def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> F
             break
         # Near ties are broken at random, because neighbours tend to be alike.
         ranked = np.argsort(-shares * (1 + 1e-3 * shuffle[rest]), kind="stable")
-        best, others = ranked[: run.tile], ranked[run.tile :]
+        best, others = ranked[:most], ranked[most:]
         candidates = np.sort(rest[best[shares[best] > floor * 0.99]])
         # A pass stops short of the noise, so that the next can judge it by the signs.
         careful = min(excused(sigma, rank + len(candidates)), shares.max() / 2)

@@ -158,7 +158,7 @@ class Job:
 
     def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:
         if nbytes > 2**18:
-            if nbytes > self.room - self._task_bytes:
+            if nbytes > self.room - 0.8 * self._task_bytes:  # which allows for spare tiles
                 raise self.short_of(nbytes + self._task_bytes, what, or_else)
             self._held[object()] = nbytes
 

@@ -182,7 +182,7 @@ def _with_names(
     texts = [cell for cell in column if dialect.is_text(cell)]
     words = sum(not _LOOKS_NUMERIC.fullmatch(cell) for cell in texts)
     named = 2 * words > len(column) or (
-        bool(texts) and column[: len(names) - 1] == names[1 : len(column) + 1]
+        bool(texts and names[1:]) and column[: len(names) - 1] == names[1 : len(column) + 1]
     )
     if growth == 1:
         full = len(names) + (named and bool(names) and names[0] == column[0])
