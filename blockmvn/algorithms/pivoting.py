@@ -1,7 +1,7 @@
 """The factor of a semidefinite matrix, with pivots chosen across all of it.
 
-Each pass takes half a tile's worth of candidates by their remaining variance, eliminates those that stay
-within a tenth of the largest anywhere, and computes their columns of L for every variable.
+Each pass takes up to a tile's worth of candidates by their remaining variance, eliminates those
+that stay within a tenth of the largest anywhere, and computes their columns of L for all variables.
 """
 
 import math

@@ -58,13 +58,13 @@ class Footprint:
 
 
 def usable(memory: int) -> int:
-    """What is left for tiles after the graph, thread stacks and library code paged in."""
-    return memory - min(memory // 6, 20 * 2**20)
+    """What is left for tiles after the graph, library code, and the buffers that BLAS keeps."""
+    return memory - min(memory // 3, 20 * 2**20)
 
 
 def memory_for(usable_bytes: int) -> int:
     """The inverse of `usable`."""
-    return usable_bytes + min(usable_bytes // 5 + 1, 20 * 2**20)
+    return usable_bytes + min(usable_bytes // 2 + 1, 20 * 2**20)
 
 
 def largest_group(step: Step, budget: int) -> tuple[int, int]:
