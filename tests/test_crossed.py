@@ -124,8 +124,9 @@ def test_an_interrupted_simulation_resumes_with_the_same_bits(kind):
     ids=["singular", "float32", "complex"],
 )
 def test_each_kind_keeps_to_the_budget(sigma, how):
-    code = (
-        f"f = bm.cholesky(sigma, 'f.zarr', memory='32MiB', {how}); "
-        "f.mahalanobis(f.sample(900, 'x.zarr'))"
-    )
+    """`memory` bounds what each call adds, so the factor and its use are measured apart."""
+    code = f"bm.cholesky(sigma, 'f.zarr', memory='32MiB', {how})"
     assert added_mebibytes(code, f"sigma = {sigma}") < 32
+    stored = "f = bm.open_factor('f.zarr', memory='32MiB')"
+    assert added_mebibytes("x = f.sample(900, 'x.zarr')", stored) < 32
+    assert added_mebibytes("f.mahalanobis('x.zarr')", stored) < 32
