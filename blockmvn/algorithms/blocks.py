@@ -39,7 +39,8 @@ def split(
         factor = factorize(run, a, Method(dtype), run.scratch)
     else:
         factor = cholesky(run, a, run.scratch("leading", a.grid, dtype, lower_share(a.first)))
-    ordered, rank = leading if factor.order is None else leading[factor.order], factor.rank
+    ordered = leading if factor.order is None else leading[factor.order]
+    rank = factor.rank
     coupling = run.scratch("coupling", Grid.regular((len(rest), rank), (run.tile, run.tile)), dtype)
     run.run(
         forward(
@@ -57,7 +58,15 @@ def schur_step(parts: Split, out: Target, *, mirror: bool = True) -> Step:
     """S[i,j] = C[i,j] − Σₖ H[i,k] H[j,k]ᵀ."""
     product = Product(parts.coupling, conjugate(parts.coupling), parts.grid.cols)
     target = Mirrored(out) if mirror else out
-    return Step("schur", out.grid, out.dtype, target, parts.rest.source, product, lower=True)
+    return Step(
+        "schur",
+        out.grid,
+        out.dtype,
+        out=target,
+        start=parts.rest.source,
+        product=product,
+        lower=True,
+    )
 
 
 def multiplier_step(parts: Split, out: Target) -> Step:

@@ -9,10 +9,11 @@ from scipy import special
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance
-from blockmvn.algorithms.tables import Membership, Small, double, square, times
+from blockmvn.algorithms.tables import Membership, double, square, times
 from blockmvn.algorithms.whitening import whiten
 from blockmvn.errors import OffSupportError
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Product, Runner, Step
 from blockmvn.tiles.views import Mapped, Transposed, View, conjugate
@@ -37,7 +38,8 @@ class Residual:
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
     sigma = sigma.jittered(factor.jitter or 0.0)
-    d, order = factor.d, slice(None) if factor.order is None else factor.order
+    d = factor.d
+    order = slice(None) if factor.order is None else factor.order
     run.reserve(8 * PROBES * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
     scales[scales == 0] = scales.max() or 1.0
@@ -71,7 +73,8 @@ class _Parts(View):
 
     def __init__(self, base: Source, grid: Grid) -> None:
         super().__init__(base)
-        self.shape, self.dtype = (2 * base.shape[0], base.shape[1]), np.dtype(np.float64)
+        self.shape = (2 * base.shape[0], base.shape[1])
+        self.dtype = np.dtype(np.float64)
         self.workspace += 32 * grid.rows.tile * grid.cols.tile
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -115,17 +118,16 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         "the variances together": _chi_square(squares.sum(), n * d),
     }
     if d > 1 and n > 1:
-        columns, finish = Transposed(z), _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
-        product = Product(columns, columns, grid.rows, +1.0)
+        columns = Transposed(z)
+        finish = _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
+        product = Product(columns, columns, grid.rows, sign=+1.0)
         step = Step(
             "compare",
             Grid(grid.cols, grid.cols),
             z.dtype,
-            None,
-            None,
-            product,
-            finish,
-            True,
+            product=product,
+            finish=finish,
+            lower=True,
             reports=True,
         )
         largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)

@@ -119,7 +119,8 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
 
 def finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
-    logdet, least = 2 * float(np.log(pivots).sum()), float((pivots**2 / sigma.variances).min())
+    logdet = 2 * float(np.log(pivots).sum())
+    least = float((pivots**2 / sigma.variances).min())
     return Factorization(
         factor, run.tile, sigma.variances, logdet, sigma.own_labels, least_pivot=least
     )

@@ -65,7 +65,8 @@ def compress(rest: Array, allowed: float) -> LowRank | None:
     """
     height, width = rest.shape
     most = height * width // (height + width) * 2 // 3
-    left, right = np.empty((height, most), rest.dtype), np.empty((most, width), rest.dtype)
+    left = np.empty((height, most), rest.dtype)
+    right = np.empty((most, width), rest.dtype)
     bits = np.random.Philox(key=0)
     rank, errors = 0, [_largest(rest)]
     while errors[-1] > 0.7 * allowed:
@@ -156,11 +157,10 @@ def largest_error(
         "error",
         Grid(axis, axis),
         double(),
-        None,
-        sigma.source,
-        product,
-        Largest(scales, scales),
-        True,
+        start=sigma.source,
+        product=product,
+        finish=Largest(scales, scales),
+        lower=True,
         reports=True,
         picked=picked,
     )

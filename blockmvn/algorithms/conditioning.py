@@ -10,10 +10,11 @@ from blockmvn.algorithms.cholesky import Factorization, pivot_floor
 from blockmvn.algorithms.factoring import Method, factorize
 from blockmvn.algorithms.solving import backward
 from blockmvn.algorithms.survey import Covariance, lower_share
-from blockmvn.algorithms.tables import Small, double, row_sums, square, times
+from blockmvn.algorithms.tables import double, row_sums, square, times
 from blockmvn.algorithms.whitening import whiten
 from blockmvn.errors import InputError, OffSupportError
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.step import Runner
 from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Window
@@ -58,7 +59,8 @@ def condition(
 
 def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: int) -> InputError:
     """Names the variables that fix the one in a row of L, by their weights in its regression."""
-    order, rank = np.arange(factor.d) if factor.order is None else factor.order, factor.rank
+    order = np.arange(factor.d) if factor.order is None else factor.order
+    rank = factor.rank
     weights = run.scratch("weights", Grid.table(1, rank, run.tile), factor.lower.dtype)
     run.run(
         backward(
@@ -75,10 +77,9 @@ def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: i
         if sizes[at] > 0.01 * sizes.max()
     ]
     return InputError(
-        f"the values contradict each other: under {given.name}, {given.called(int(order[row]))} "
-        "is fixed by "
-        f"{' and '.join(others) or 'its mean'}, but was given another value. Drop one of them, "
-        "or add a nugget."
+        f"the values contradict each other: under {given.name}, {given.called(int(order[row]))} is "
+        f"fixed by {' and '.join(others) or 'its mean'}, but was given another value. Drop one of "
+        "them, or add a nugget."
     )
 
 

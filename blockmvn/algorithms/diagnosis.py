@@ -44,7 +44,8 @@ class _Extremes:
     slack: float
 
     def __call__(self, tile: Array, place: Place) -> None:
-        beyond, equal = list[tuple[int, int, float]](), list[tuple[int, int, float]]()
+        beyond = list[tuple[int, int, float]]()
+        equal = list[tuple[int, int, float]]()
         for band in strips(*tile.shape):
             with np.errstate(all="ignore"):
                 r = tile[band] / self.scales[place.rows][band, None] / self.scales[place.cols]
@@ -75,12 +76,10 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
             "scan",
             sigma.grid,
             dtype,
-            None,
-            sigma.source,
-            None,
-            finish,
-            True,
-            sigma.first,
+            start=sigma.source,
+            finish=finish,
+            lower=True,
+            first=sigma.first,
             reports=True,
         )
     )
@@ -94,11 +93,15 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
     except NotPositiveDefiniteError:
         lowest = spectrum.smallest()
         assert lowest is not None
-        kind, smallest, weights = "indefinite", lowest.value, square(lowest.vector)
+        kind = "indefinite"
+        smallest = lowest.value
+        weights = square(lowest.vector)
         ranked = np.argsort(-weights, kind="stable")
         culprits = ranked[: 1 + np.searchsorted(np.cumsum(weights[ranked]), 0.9 * weights.sum())]
     else:
-        rank, kind, smallest = factor.rank, "definite" if factor.rank == d else "semidefinite", 0.0
+        rank = factor.rank
+        kind = "definite" if factor.rank == d else "semidefinite"
+        smallest = 0.0
         culprits = np.arange(0) if factor.order is None else factor.order[rank:]
         if factor.order is None:
             smallest = spectrum.above(0.0, factor).value

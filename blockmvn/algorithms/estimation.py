@@ -57,10 +57,19 @@ def _cross(
 ) -> Step:
     """aᵀ b."""
     left = Transposed(a)
-    product = Product(left, left if a is b else Transposed(b), rows.rows, +1.0)
+    product = Product(left, left if a is b else Transposed(b), rows.rows, sign=+1.0)
     target = Mirrored(out) if a is b else out
     spare = 3 if isinstance(finish, _Pairwise) else 0
-    return Step(name, out.grid, out.dtype, target, None, product, finish, a is b, spare=spare)
+    return Step(
+        name,
+        out.grid,
+        out.dtype,
+        out=target,
+        product=product,
+        finish=finish,
+        lower=a is b,
+        spare=spare,
+    )
 
 
 def _unit(tile: Array, place: Place) -> Array:

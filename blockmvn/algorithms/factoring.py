@@ -10,9 +10,10 @@ from blockmvn.algorithms import compression, pivoting, solving
 from blockmvn.algorithms.cholesky import Factorization, cholesky
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance, lower_share
-from blockmvn.algorithms.tables import Small, double
+from blockmvn.algorithms.tables import double
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.source import DType, Target
 from blockmvn.tiles.step import Runner, Step
 
@@ -46,7 +47,9 @@ def _only_by_rounding(run: Runner, sigma: Covariance, factor: Factorization) -> 
     eps, d = float(np.finfo(factor.lower.dtype).eps), factor.d
     if factor.least_pivot > math.sqrt(eps):
         return False
-    scales, vector, growth = np.sqrt(sigma.variances), Normals(1, d, 0).block(), 0.0
+    scales = np.sqrt(sigma.variances)
+    vector = Normals(1, d, 0).block()
+    growth = 0.0
     for _ in range(2):
         vector = scales * solved(run, factor, scales * vector / np.linalg.norm(vector))
         growth = float(np.linalg.norm(vector))
@@ -74,8 +77,8 @@ def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> F
                         "write",
                         sigma.grid,
                         dtype,
-                        lower,
-                        factor.lower,
+                        out=lower,
+                        start=factor.lower,
                         lower=True,
                         first=sigma.first,
                     )
@@ -84,7 +87,7 @@ def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> F
                 return replace(factor, lower=lower, jitter=jitter)
             run.release(factor.lower, failed=True)
     try:
-        return factorize(run, sigma, Method(dtype, JITTERS[-1]), room)
+        return factorize(run, sigma, Method(dtype, jitter=JITTERS[-1]), room)
     except NotPositiveDefiniteError as error:
         message = f'even with jitter={JITTERS[-1]:g}, the most that "auto" tries, {error}'
         raise NotPositiveDefiniteError(message, error.index) from None

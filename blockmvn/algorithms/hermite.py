@@ -12,13 +12,22 @@ import numpy as np
 from scipy import special
 from scipy.special import ndtr
 
+from blockmvn import messages
 from blockmvn.algorithms.copula import t_scales, t_to_normal
 from blockmvn.algorithms.margins import REACH, Family, Margins
+from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.step import Runner
 
 TERMS = 128
 _Z = np.linspace(-13, 13, 1041)
 _NODES = np.linspace(-7, 7, 36)
+
+Steps = tuple[Array, Array] | None
+"""For a discrete kind, its thresholds and its standardized values."""
+Examples = list[tuple[Family, Array]]
+"""In the order of the kinds, a member that stands for each."""
 
 
 def density(z: Array) -> Array:
@@ -104,20 +113,18 @@ class Expansion:
     kinds: Array
     terms: Array
     """By power of ρ, kind and q."""
-    steps: list[tuple[Array, Array] | None]
-    """For a discrete kind, its thresholds and its standardized values."""
+    steps: list[Steps]
+    measure: str
+    """The correlation that the series sum to."""
 
     def rest(self, count: int) -> Array:
         """For each kind, the root of the share of its variance beyond `count` terms."""
-        return np.asarray(
-            np.sqrt(
-                np.maximum(1 - np.einsum("kcq,kcq->c", self.terms[:count], self.terms[:count]), 0)
-            )
-        )
+        kept = np.einsum("kcq,kcq->c", self.terms[:count], self.terms[:count])
+        return np.asarray(np.sqrt(np.maximum(1 - kept, 0)))
 
 
-def classify(margins: Margins, d: int) -> tuple[Array, list[tuple[Family, Array]]]:
-    """The kind of each variable, and in the order of the kinds, a member that stands for each."""
+def _classify(margins: Margins, d: int) -> tuple[Array, Examples]:
+    """The kind of each variable, and examples of the kinds."""
     kinds, examples, count = np.empty(d, np.int64), [], 0
     for family, variables in margins.families:
         _, members, inverse = np.unique(
@@ -128,30 +135,79 @@ def classify(margins: Margins, d: int) -> tuple[Array, list[tuple[Family, Array]
     return kinds, examples
 
 
-def expand(margins: Margins, d: int, kind: str, df: float | None) -> Expansion:
-    kinds, examples = classify(margins, d)
-    terms, steps = [], list[tuple[Array, Array] | None]()
-    for family, all_members in examples:
-        for members in (all_members[some] for some in strips(len(all_members), len(_Z))):
-            found = family.steps(members)
-            with np.errstate(all="ignore"):  # a constant gives NaN, which the caller names
-                if found is None:
-                    steps += [None] * len(members)
-                    grid = np.linspace(-REACH, REACH, 800)
-                    fine = [_of_signs(grid)] * len(members) if kind == "kendall" else []
-                    terms.append(
-                        np.array(fine)
-                        if fine
-                        else _of_smooth(family, members, kind == "spearman", df)
-                    )
-                    continue
-                thresholds, values = found[0], _standardized(*found, kind == "spearman")
-                terms.append(
-                    np.array([_of_signs(row) for row in thresholds])
-                    if kind == "kendall"
-                    else _of_steps(thresholds, values, df)
-                )
-            for row, levels in zip(thresholds, values, strict=True):
-                inside = np.flatnonzero(np.abs(row) < REACH)
-                steps.append((row[inside], levels[np.r_[inside, inside[-1:] + 1]]))
-    return Expansion(kinds, np.ascontiguousarray(np.concatenate(terms).transpose(1, 0, 2)), steps)
+def _series(
+    family: Family, members: Array, measure: str, df: float | None
+) -> tuple[Array, list[Steps]]:
+    """The terms and the steps of some members."""
+    ranks = measure == "spearman"
+    if (found := family.steps(members)) is None:
+        if measure == "kendall":  # which sees any smooth margin as many fine steps
+            terms = np.array([_of_signs(np.linspace(-REACH, REACH, 800))] * len(members))
+        else:
+            terms = _of_smooth(family, members, ranks, df)
+        return terms, [None] * len(members)
+    thresholds, values = found[0], _standardized(*found, ranks)
+    if measure == "kendall":
+        terms = np.array([_of_signs(row) for row in thresholds])
+    else:
+        terms = _of_steps(thresholds, values, df)
+    steps: list[Steps] = []
+    for row, levels in zip(thresholds, values, strict=True):
+        inside = np.flatnonzero(np.abs(row) < REACH)
+        steps.append((row[inside], levels[np.r_[inside, inside[-1:] + 1]]))
+    return terms, steps
+
+
+def _expand(kinds: Array, examples: Examples, measure: str, df: float | None) -> Expansion:
+    with np.errstate(all="ignore"):  # a constant gives NaN, which the caller names
+        parts = [
+            _series(family, members[some], measure, df)
+            for family, members in examples
+            for some in strips(len(members), len(_Z))
+        ]
+    terms = np.concatenate([terms for terms, _ in parts]).transpose(1, 0, 2)
+    steps = [each for _, some in parts for each in some]
+    return Expansion(kinds, np.ascontiguousarray(terms), steps, measure)
+
+
+def _level_counts(examples: Examples) -> set[int]:
+    """How many values the margins take, with 0 for smooth ones."""
+    counts = set()
+    for family, members in examples:
+        for some in strips(len(members), 1024):
+            steps = family.steps(members[some])
+            counts.add(0 if steps is None else int(np.isfinite(steps[0]).sum(axis=1).max()) + 1)
+    return counts
+
+
+def expansion_for(
+    run: Runner, margins: Margins, target: Labelled, measure: str, df: float | None
+) -> Expansion | None:
+    """None where a closed form serves every pair."""
+    kinds, examples = _classify(margins, target.shape[0])
+    levels = _level_counts(examples)
+    if levels == {0} and (measure == "kendall" or (measure == "spearman" and df is None)):
+        return None
+    if measure == "kendall" and levels == {2}:
+        measure = "pearson"  # the same thing, for binary variables
+    if measure == "kendall" and df is not None:
+        raise InputError(
+            'Kendall\'s τ with `df` needs continuous or binary margins. Use kind="spearman".'
+        )
+    width = TERMS + 1 if measure == "kendall" else len(_scales(df)[0])
+    entries = (TERMS + 1) * width * (int(kinds.max()) + 1)
+    run.reserve(24 * entries, "a series for each different margin")
+
+    def require(usable: Array) -> None:
+        if not usable.all():
+            variable = messages.variable(int(usable[kinds].argmin()), target.labels)
+            raise InputError(
+                f"the margin of {variable} is constant or has no finite variance, so it has no "
+                'such correlation. For heavy tails use kind="spearman".'
+            )
+
+    if measure == "pearson":
+        require(np.concatenate([family.has_variance(members) for family, members in examples]))
+    expansion = _expand(kinds, examples, measure, df)
+    require(np.asarray(np.isfinite(expansion.terms).all(axis=(0, 2))))
+    return expansion

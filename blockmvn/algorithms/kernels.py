@@ -42,7 +42,13 @@ class Model:
     def correlation(self, h: Array) -> Array:
         """The correlation at distances `h`, in units of the range. It may overwrite `h`."""
         if callable(self.form):
-            values = np.asarray(self.form(h))
+            try:
+                values = np.asarray(self.form(h))
+            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"the model function failed on an array of distances ({type(error).__name__}: "
+                    f"{error}). Write it for arrays, with np.exp and np.where."
+                ) from error
             if values.shape != h.shape or values.dtype.kind not in "fiub":
                 raise InputError(
                     "the model function must take an array of distances and return real "

@@ -11,7 +11,9 @@ from blockmvn.algorithms.hermite import TERMS, Expansion
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, on_diagonal, strips
-from blockmvn.tiles.step import Place
+from blockmvn.tiles.source import Target
+from blockmvn.tiles.step import Place, Runner, Step
+from blockmvn.tiles.views import Mirrored
 
 ACCURACY = 1e-8
 LEAST_ACCURACY = 1e-3
@@ -26,7 +28,9 @@ Curve = Callable[[Array], tuple[Array, Array]]
 
 def _solve(curve: Curve, target: Array, start: Array, rounds: int) -> tuple[Array, Array]:
     """Newton's method within a shrinking bracket. Returns ρ, and how far it misses the target."""
-    rho, low, high = np.clip(start, -1, 1), np.full(len(target), -1.0), np.ones(len(target))
+    rho = np.clip(start, -1, 1)
+    low = np.full(len(target), -1.0)
+    high = np.ones(len(target))
     for remaining in range(rounds, -1, -1):
         gap, slope = curve(rho)
         gap -= target
@@ -57,7 +61,8 @@ def _series(terms: Array) -> Curve:
 
 def _orthants(first: Array, second: Array, weights: Array) -> Curve:
     """Σ weights × Cov(Z₁ > first, Z₂ > second) along each row, in closed form by Owen's T."""
-    h, k = np.where(first == 0, 1e-300, first), np.where(second == 0, 1e-300, second)
+    h = np.where(first == 0, 1e-300, first)
+    k = np.where(second == 0, 1e-300, second)
     below_h, below_k = ndtr(h), ndtr(k)
     constant = (below_h + below_k - (np.sign(h) != np.sign(k))) / 2 - below_h * below_k
 
@@ -67,13 +72,10 @@ def _orthants(first: Array, second: Array, weights: Array) -> Curve:
         with np.errstate(all="ignore"):
             inner = constant - owens_t(h, (k / h - r) / root) - owens_t(k, (h / k - r) / root)
             slope = np.exp((2 * r * h * k - h * h - k * k) / (2 * root**2)) / (2 * np.pi * root)
-        ends = (
-            np.where(r > 0, np.minimum(below_h, below_k), np.maximum(below_h + below_k - 1, 0))
-            - below_h * below_k
-        )
-        return (weights * np.where(root > 0, inner, ends)).sum(axis=1), (weights * slope).sum(
-            axis=1
-        )
+        together, apart = np.minimum(below_h, below_k), np.maximum(below_h + below_k - 1, 0)
+        ends = np.where(r > 0, together, apart) - below_h * below_k  # at ρ = ±1
+        value = np.where(root > 0, inner, ends)
+        return (weights * value).sum(axis=1), (weights * slope).sum(axis=1)
 
     return curve
 
@@ -86,7 +88,7 @@ def closed_form(tile: Array, kind: str) -> None:
 
 
 @dataclass(frozen=True)
-class Invert:
+class _Invert:
     """The finish. Each pair takes the shortest series that is certain to be accurate."""
 
     target: Covariance
@@ -109,10 +111,8 @@ class Invert:
             for band in strips(len(tile), tile.shape[1], BATCH // _TIERS[0]):
                 i, j = np.indices(tile[band].shape).reshape(2, -1)
                 i, j = i + place.rows.start + band.start, j + place.cols.start
-                values, below = (
-                    tile[band].reshape(-1),
-                    slice(None) if place.rows != place.cols else i > j,
-                )
+                values = tile[band].reshape(-1)
+                below = slice(None) if place.rows != place.cols else i > j
                 values[below] = self._pairs(
                     self.expansion, rests, i[below], j[below], values[below]
                 )
@@ -123,36 +123,30 @@ class Invert:
         self, expansion: Expansion, rests: list[Array], i: Array, j: Array, target: Array
     ) -> Array:
         a, b = expansion.kinds[i], expansion.kinds[j]
-        rho, errors, left = np.zeros(len(a)), np.zeros(len(a)), np.arange(len(a))
+        rho = np.zeros(len(a))
+        errors = np.zeros(len(a))
+        left = np.arange(len(a))
         if self.kind == "kendall" or (self.kind == "spearman" and self.df is None):
             smooth = np.array([steps is None for steps in expansion.steps])
             rho[:] = target
             closed_form(rho, self.kind)
             left = np.flatnonzero(~(smooth[a] & smooth[b]))
         for count, rest in zip(_TIERS, rests, strict=True):
-            for some in (
-                left[s] for s in strips(len(left), count * expansion.terms.shape[2], BATCH)
-            ):
-                terms = _terms(expansion, count, a[some], b[some])
-                with np.errstate(all="ignore"):
-                    start = (
-                        np.nan_to_num((target[some] - terms[0]) / np.maximum(terms[1], 1e-300))
-                        if count == _TIERS[0]
-                        else rho[some]
-                    )
-                found, missed = _solve(
-                    _series(terms), target[some], start, 60 if count > TERMS else 6
-                )
-                rho[some], errors[some] = (
-                    found,
-                    missed + rest[a[some]] * rest[b[some]] * np.abs(found) ** count,
-                )
+            for part in strips(len(left), count * expansion.terms.shape[2], BATCH):
+                some = left[part]
+                terms, start = _terms(expansion, count, a[some], b[some]), rho[some]
+                if count == _TIERS[0]:  # start from the linear term
+                    with np.errstate(all="ignore"):
+                        start = (target[some] - terms[0]) / np.maximum(terms[1], 1e-300)
+                rounds = 60 if count > TERMS else 6
+                found, missed = _solve(_series(terms), target[some], np.nan_to_num(start), rounds)
+                rho[some] = found
+                errors[some] = missed + rest[a[some]] * rest[b[some]] * np.abs(found) ** count
             left = left[~(errors[left] <= ACCURACY)]
         left = self._exactly(expansion, i, j, target, rho, left)
         for at in left:
-            ends = _series(np.repeat(_terms(expansion, TERMS + 1, a[[at]], b[[at]]), 2, axis=1))(
-                np.array([-1.0, 1])
-            )[0]
+            terms = _terms(expansion, TERMS + 1, a[[at, at]], b[[at, at]])
+            ends, _ = _series(terms)(np.array([-1.0, 1.0]))
             doubt = rests[-1][a[at]] * rests[-1][b[at]] + 10 * ACCURACY
             if not ends[0] - doubt <= target[at] <= ends[1] + doubt:
                 raise self._unreachable(i[at], j[at], target[at], (ends[0], ends[1]))
@@ -161,8 +155,8 @@ class Invert:
             elif not errors[at] <= LEAST_ACCURACY:
                 raise InputError(
                     f"the target {target[at]:.4g} for {self._pair(i[at], j[at])} is so near the "
-                    "limit of their margins "
-                    "that its latent correlation cannot be found reliably. Make it weaker."
+                    "limit of their margins that its latent correlation cannot be found reliably. "
+                    "Make it weaker."
                 )
         return rho
 
@@ -187,7 +181,8 @@ class Invert:
                 (table[rows[some]], jumps[rows[some]]) for rows, table, jumps in tables
             )
             grids = np.broadcast_arrays(h[:, :, None], k[:, None], dh[:, :, None] * dk[:, None])
-            curve, wanted = _orthants(*(grid.reshape(len(h), -1) for grid in grids)), cases[some, 2]
+            curve = _orthants(*(grid.reshape(len(h), -1) for grid in grids))
+            wanted = cases[some, 2]
             low, high = (curve(np.full(len(h), end))[0] for end in (-1.0, 1.0))
             if (beyond := (wanted < low - ACCURACY) | (wanted > high + ACCURACY)).any():
                 at = int(beyond.argmax())
@@ -207,10 +202,33 @@ class Invert:
     def _unreachable(self, i: int, j: int, target: float, ends: tuple[float, float]) -> InputError:
         return InputError(
             f"{self._pair(i, j)} cannot have the {self.kind.title()} correlation {target:.6g}: "
-            "with their "
-            f"margins it lies from {ends[0]:.4f} to {ends[1]:.4f}. Change the target or the "
-            "margins."
+            f"with their margins it lies from {ends[0]:.4f} to {ends[1]:.4f}. Change the target or "
+            "the margins."
         )
+
+
+def invert(
+    run: Runner,
+    target: Covariance,
+    expansion: Expansion | None,
+    kind: str,
+    df: float | None,
+    out: Target,
+) -> None:
+    """out[i,j] = the ρ at which variables i and j have the correlation target[i,j]."""
+    finish = _Invert(target, expansion.measure if expansion else kind, df, expansion)
+    spare = min(48, -(-4 * BATCH // run.tile**2)) if expansion else 0
+    step = Step(
+        "invert",
+        out.grid,
+        out.dtype,
+        out=Mirrored(out),
+        start=target.source,
+        finish=finish,
+        lower=True,
+        spare=spare,
+    )
+    run.run(step)
 
 
 def _terms(expansion: Expansion, count: int, a: Array, b: Array) -> Array:
@@ -230,5 +248,6 @@ def _padded(expansion: Expansion, kinds: Array) -> tuple[Array, Array, Array]:
     steps = [found for kind in distinct if (found := expansion.steps[kind])]
     table, jumps = np.zeros((2, len(steps), max(len(thresholds) for thresholds, _ in steps)))
     for at, (thresholds, values) in enumerate(steps):
-        table[at, : len(thresholds)], jumps[at, : len(thresholds)] = thresholds, np.diff(values)
+        table[at, : len(thresholds)] = thresholds
+        jumps[at, : len(thresholds)] = np.diff(values)
     return rows, table, jumps

@@ -74,9 +74,8 @@ class Continuous(Family):
         return x
 
     def kinds(self, count: int) -> Array:
-        return np.unique(
-            np.column_stack(list(self.parameters.values())), axis=0, return_inverse=True
-        )[1].ravel()
+        table = np.column_stack(list(self.parameters.values()))
+        return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
     def has_variance(self, members: Array) -> Array:
         return np.broadcast_to(
@@ -104,7 +103,8 @@ class Counts(Continuous):
         if self.name == "bernoulli":
             return np.zeros(count), np.ones(count)
         support = self.distribution.support(**shapes)
-        middle, ends = np.broadcast_to(self.distribution.ppf(0.5, **shapes), count), []
+        middle = np.broadcast_to(self.distribution.ppf(0.5, **shapes), count)
+        ends = []
         for sign in (-1, 1):
             step = np.ones(count)
             for _ in range(62):
@@ -127,29 +127,23 @@ class Counts(Continuous):
         if self.name == "bernoulli":
             return np.asarray(loc + (z > -ndtri(self.parameters["p"][members])))
         same = all((values == values[0]).all() for values in self._shapes(members).values())
-        low, high, table = self._table(
-            members[:1] if same else members, float(np.abs(z).max()), z.size if same else len(z)
-        )
+        reach = float(np.abs(z).max())
+        # A table pays while it has fewer entries than there are values to look up in it.
+        distinct, most = (members[:1], z.size) if same else (members, len(z))
+        low, high, table = self._table(distinct, reach, most)
+        if table is not None and same:
+            return np.asarray(loc + low + np.searchsorted(table[0], z))
         if table is not None:
-            if same:
-                return np.asarray(loc + low + np.searchsorted(table[0], z))
-            return np.asarray(
-                loc
-                + low
-                + np.column_stack([np.searchsorted(row, z[:, j]) for j, row in enumerate(table)])
-            )
-        low, high, shapes = (
-            np.broadcast_to(low, z.shape),
-            np.broadcast_to(high, z.shape),
-            self._shapes(members),
-        )
+            columns = [np.searchsorted(row, z[:, j]) for j, row in enumerate(table)]
+            return np.asarray(loc + low + np.column_stack(columns))
+        low = np.broadcast_to(low, z.shape)
+        high = np.broadcast_to(high, z.shape)
+        shapes = self._shapes(members)
         for _ in range(math.ceil(math.log2((high - low).max() + 1))):
             middle = np.floor((low + high) / 2)
             above = z > self._threshold(middle, shapes)
-            low, high = (
-                np.where(above, np.minimum(middle + 1, high), low),
-                np.where(above, high, middle),
-            )
+            low = np.where(above, np.minimum(middle + 1, high), low)
+            high = np.where(above, high, middle)
         return np.asarray(loc + low)
 
     def steps(self, members: Array) -> tuple[Array, Array] | None:
@@ -164,36 +158,39 @@ class Tabled(Family):
     thresholds: list[Array]
     levels: list[Array]
 
+    @classmethod
+    def of(cls, tables: list[tuple[Array, Array]]) -> "Tabled":
+        return cls([thresholds for thresholds, _ in tables], [levels for _, levels in tables])
+
     @staticmethod
     def table(values: Array, weights: Array) -> tuple[Array, Array]:
         """The thresholds and levels for sorted values with these weights."""
-        values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+        values = values[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
         below, above = np.cumsum(weights)[:-1], np.cumsum(weights[::-1])[-2::-1]
-        return np.where(
+        thresholds = np.where(
             below < 0.5, ndtri(np.minimum(below, 1)), -ndtri(np.minimum(above, 1))
-        ), values.astype(float)
+        )
+        return thresholds, values.astype(float)
+
+    def _quantiles(self, member: int, z: Array) -> Array:
+        return np.asarray(self.levels[member][np.searchsorted(self.thresholds[member], z)])
 
     def values(self, z: Array, members: Array) -> Array:
         if len(self.levels) == 1:
-            return np.asarray(self.levels[0][np.searchsorted(self.thresholds[0], z)])
-        return np.column_stack(
-            [
-                self.levels[m][np.searchsorted(self.thresholds[m], z[:, j])]
-                for j, m in enumerate(members)
-            ]
-        )
+            return self._quantiles(0, z)
+        return np.column_stack([self._quantiles(m, z[:, j]) for j, m in enumerate(members)])
 
     def steps(self, members: Array) -> tuple[Array, Array] | None:
         own = members % len(self.levels)
         if (most := max(2, *(len(self.levels[m]) for m in own))) > MOST_LEVELS:
             return None
-        thresholds = [
-            np.pad(self.thresholds[m], (0, most - len(self.levels[m])), constant_values=np.inf)
-            for m in own
-        ]
-        return np.array(thresholds), np.array(
-            [np.pad(self.levels[m], (0, most - len(self.levels[m])), "edge") for m in own]
-        )
+        thresholds, levels = [], []
+        for m in own:
+            filler = (0, most - len(self.levels[m]))
+            thresholds.append(np.pad(self.thresholds[m], filler, constant_values=np.inf))
+            levels.append(np.pad(self.levels[m], filler, "edge"))
+        return np.array(thresholds), np.array(levels)
 
     def kinds(self, count: int) -> Array:
         return np.arange(count) % len(self.levels)
@@ -209,6 +206,8 @@ class Margins:
     families: list[tuple[Family, Array]]
     """Each with its variables, in order."""
     labels: Labels | None = None
+    paths: tuple[str, ...] = ()
+    """The files that they were read from."""
 
     def __repr__(self) -> str:
         count = sum(len(variables) for _, variables in self.families)

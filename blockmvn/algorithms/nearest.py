@@ -28,17 +28,17 @@ class _Point:
             shifted, overwrite_a=True, check_finite=False, driver="evd"
         )
         self.split = split = int(np.searchsorted(self.values, 0))
-        self.negative, self.positive, kept = (
-            vectors[:, :split],
-            vectors[:, split:],
-            self.values[split:],
-        )
+        self.negative = vectors[:, :split]
+        self.positive = vectors[:, split:]
+        kept = self.values[split:]
         self.y, self.value = y, kept @ kept / 2 - y.sum()
         self.gradient = np.einsum("ij,j,ij->i", self.positive, kept, self.positive) - 1
 
     def newton_step(self) -> Array:
         """The Jacobian is written in terms of the smaller eigenspace."""
-        kept, dropped, d = self.values[self.split :], self.values[: self.split], len(self.y)
+        kept = self.values[self.split :]
+        dropped = self.values[: self.split]
+        d = len(self.y)
         weights = kept[:, None] / (kept[:, None] - dropped)
         flip = len(kept) > len(dropped)
         few, many = (self.negative, self.positive) if flip else (self.positive, self.negative)

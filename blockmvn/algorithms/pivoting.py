@@ -123,13 +123,23 @@ def remainder(
     allowed: float,
 ) -> float:
     """The largest of Σ[rows, cols] − left rightᵀ, which must be no more than `allowed`."""
-    grid, rank = Grid.regular((len(rows), len(cols)), (run.tile, run.tile)), left.shape[1]
+    grid = Grid.regular((len(rows), len(cols)), (run.tile, run.tile))
+    rank = left.shape[1]
     scales = np.sqrt(sigma.variances[rows])
     finish = Largest(scales, scales if rows is cols else np.sqrt(sigma.variances[cols]))
     product = Product(left, conjugate(right), Axis.regular(rank, run.tile))
     start, dtype = take(sigma.source, rows, cols), double(sigma.source)
     reports = run.run(
-        Step("remainder", grid, dtype, None, start, product, finish, rows is cols, reports=True)
+        Step(
+            "remainder",
+            grid,
+            dtype,
+            start=start,
+            product=product,
+            finish=finish,
+            lower=rows is cols,
+            reports=True,
+        )
     )
     size, i, j = max(reports.values(), default=(0.0, 0, 0))
     if size > allowed:
@@ -161,18 +171,15 @@ def _eliminate(
     above = run.scratch("candidates", Grid(Axis((0, count)), known.axis), dtype)
     run.run(copy("gather", take(known, candidates, None), above))
     product = Product(above, conjugate(above), known.axis)
-    start, finish = (
-        take(sigma.source, candidates, candidates),
-        _Choose(np.sqrt(sigma.variances[candidates]), least),
-    )
+    start = take(sigma.source, candidates, candidates)
+    finish = _Choose(np.sqrt(sigma.variances[candidates]), least)
     step = Step(
         "choose",
         Grid.square(count, count),
         dtype,
-        None,
-        start,
-        product,
-        finish,
+        start=start,
+        product=product,
+        finish=finish,
         spare=1,
         reports=True,
     )
@@ -187,10 +194,10 @@ def _eliminate(
             "pivot",
             panel.grid,
             dtype,
-            panel,
-            start,
-            Product(known, pivots, known.axis),
-            _Divide(lower, when - rank),
+            out=panel,
+            start=start,
+            product=Product(known, pivots, known.axis),
+            finish=_Divide(lower, when - rank),
         )
     )
     run.release(above)
@@ -240,4 +247,6 @@ def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> F
     logdet = (
         -math.inf if rank < d else 2 * float(np.log(diagonal(run, exact, sigma.axis).real).sum())
     )
-    return Factorization(lower, run.tile, sigma.variances, logdet, sigma.own_labels, order, error)
+    return Factorization(
+        lower, run.tile, sigma.variances, logdet, sigma.own_labels, order=order, error=error
+    )

@@ -23,12 +23,13 @@ class _Pool:
 
 
 def pooled(run: Runner, source: Source, pixels: int) -> Array:
-    (height, width), grid = source.shape, Grid.table(*source.shape, run.tile)
+    height, width = source.shape
+    grid = Grid.table(*source.shape, run.tile)
     cell = -(-height // pixels), -(-width // pixels)
     cells = Grid.regular(source.shape, cell)
     source = run.admit(source, grid)
     step = Step(
-        "pool", grid, double(source), None, source, finish=_Pool(cell), spare=1, reports=True
+        "pool", grid, double(source), start=source, finish=_Pool(cell), spare=1, reports=True
     )
     image = np.zeros(cells.counts)
     for (i, j), sums in sorted(run.run(step).items()):

@@ -58,14 +58,14 @@ def iman_conover(run: Runner, x: Source, target: Covariance, seed: int, out: Tar
         run.scratch(name, pieces, double()) for name in ("scores", "values", "ranked", "arranged")
     )
     factor = _target_factor(run, target)
-    run.run(Step("read", table, double(), values, x))
+    run.run(Step("read", table, double(), out=values, start=x))
     run.run(
         Step(
             "score",
             columns,
             double(),
-            scores,
-            Uniforms(n, d, seed, stream=Stream.ORDER),
+            out=scores,
+            start=Uniforms(n, d, seed, stream=Stream.ORDER),
             finish=_scores,
             spare=3,
         )
@@ -79,6 +79,16 @@ def iman_conover(run: Runner, x: Source, target: Covariance, seed: int, out: Tar
             whitening.whiten(run, own, scores, None, white)
     correlated = run.scratch("correlated", table, double())
     sampling.correlate(run, factor, z, correlated, None)
-    run.run(Step("write", table, double(), ranked, correlated))
-    run.run(Step("arrange", columns, double(), arranged, ranked, finish=_Arrange(values), spare=3))
+    run.run(Step("write", table, double(), out=ranked, start=correlated))
+    run.run(
+        Step(
+            "arrange",
+            columns,
+            double(),
+            out=arranged,
+            start=ranked,
+            finish=_Arrange(values),
+            spare=3,
+        )
+    )
     run.run(copy("write", arranged, out))

@@ -8,7 +8,8 @@ from blockmvn import messages
 from blockmvn.algorithms import nearest, pivoting
 from blockmvn.algorithms.spectrum import Spectrum
 from blockmvn.algorithms.survey import Covariance
-from blockmvn.algorithms.tables import Small, row_sums, square
+from blockmvn.algorithms.tables import row_sums, square
+from blockmvn.tiles.held import Held
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Runner
 from blockmvn.tiles.views import Rediagonalized, Scaled
@@ -59,9 +60,7 @@ def to_nearest(sigma: Covariance, floor: float, shown: bool) -> Repaired:
     if x is None:
         return Repaired(_constants_cleared(sigma), 0.0)
     r -= x
-    held = Small(x)
-    held.portable = False
     return Repaired(
-        Rediagonalized(Scaled(held, np.sqrt(sigma.variances)), sigma.variances),
+        Rediagonalized(Scaled(Held(x), np.sqrt(sigma.variances)), sigma.variances),
         float(np.linalg.norm(r)),
     )

@@ -11,8 +11,8 @@ from blockmvn.tiles.step import Finish, Product, Runner, Step, Terms, copy
 def correlate_step(lower: Source, z: Source, out: Target, finish: Finish | None) -> Step:
     """X[i,j] = finish(Σₖ Z[i,k] L[j,k]ᵀ), for k ≤ j."""
     inner = Axis.regular(lower.shape[1], out.grid.cols.tile)
-    product = Product(z, lower, inner, +1.0, Terms.THROUGH_J)
-    return Step("sample", out.grid, out.dtype, out, product=product, finish=finish)
+    product = Product(z, lower, inner, sign=+1.0, terms=Terms.THROUGH_J)
+    return Step("sample", out.grid, out.dtype, out=out, product=product, finish=finish)
 
 
 def correlate(

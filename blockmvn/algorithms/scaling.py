@@ -24,9 +24,8 @@ class UnitDiagonal(View):
             first = int(wrong.argmax())
             raise InputError(
                 f"{self.name} is not a correlation matrix: the diagonal is {out[at][first]:.6g}, "
-                "not 1, "
-                f"at {messages.variable(int(variables[first]), self.labels)}. "
-                "If it is a covariance, use it as it is."
+                f"not 1, at {messages.variable(int(variables[first]), self.labels)}. If it is a "
+                "covariance, use it as it is."
             )
 
     def known_zero(self, rows: slice, cols: slice) -> bool:

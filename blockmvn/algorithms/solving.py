@@ -26,14 +26,16 @@ def divide(tile: Array, place: Place, *, lower: bool = False) -> Array | None:
 def forward(name: str, lower: Source, b: Source, x: Target, first: Array | None = None) -> Step:
     """X Lᵀ = B:  X[i,j] = (B[i,j] − Σₖ X[i,k] L[j,k]ᵀ) L[j,j]⁻ᵀ, for k < j."""
     product = Product(x, lower, x.grid.cols, terms=Terms.BEFORE_J)
-    return Step(name, x.grid, x.dtype, x, b, product, divide, first=first)
+    return Step(name, x.grid, x.dtype, out=x, start=b, product=product, finish=divide, first=first)
 
 
 def backward(name: str, lower: Source, b: Source, x: Target) -> Step:
     """X L = B:  X[i,j] = (B[i,j] − Σₖ X[i,k] L[k,j]) L[j,j]⁻¹, for k > j, from the last j."""
     grid = Grid(x.grid.rows, x.grid.cols.reversed())
     product = Product(x, lower, grid.cols, terms=Terms.BEFORE_J, transpose=False)
-    return Step(name, grid, x.dtype, x, b, product, partial(divide, lower=True))
+    return Step(
+        name, grid, x.dtype, out=x, start=b, product=product, finish=partial(divide, lower=True)
+    )
 
 
 def solve(run: Runner, lower: Source, b: Source, x: Target) -> None:
@@ -48,8 +50,13 @@ def inverse(run: Runner, lower: Source, out: Target) -> None:
     """Σ⁻¹ = W Wᵀ, where W = L⁻ᵀ is upper triangular."""
     grid, count = out.grid, len(out.grid.rows)
     upper = run.scratch("upper", grid, out.dtype, (count + 1) / (2 * count))
-    identity, first = Toeplitz(np.eye(1, grid.shape[0])[0]), np.arange(count)
+    identity = Toeplitz(np.eye(1, grid.shape[0])[0])
+    first = np.arange(count)
     run.run(forward("invert", lower, identity, upper, first))
-    product = Product(conjugate(upper), upper, grid.cols, +1.0)
-    run.run(Step("multiply", grid, out.dtype, Mirrored(out), None, product, None, True, first))
+    product = Product(conjugate(upper), upper, grid.cols, sign=+1.0)
+    run.run(
+        Step(
+            "multiply", grid, out.dtype, out=Mirrored(out), product=product, lower=True, first=first
+        )
+    )
     run.release(upper)

@@ -9,9 +9,10 @@ from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.factoring import attempt, solved
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance
-from blockmvn.algorithms.tables import Small, double, times
+from blockmvn.algorithms.tables import double, times
 from blockmvn.tiles import blas
 from blockmvn.tiles.grid import Array
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.step import Runner
 
 _BLOCK, _KEPT, _BASIS = 4, 12, 40
@@ -35,7 +36,8 @@ def _lowest(
         for _ in range(2):
             fresh = np.linalg.qr((fresh - (fresh @ basis.conj().T) @ basis).T)[0].T
         fresh = np.ascontiguousarray(fresh[: basis.shape[1] - len(basis)])
-        basis, images = np.vstack([basis, fresh]), np.vstack([images, apply(fresh)])
+        basis = np.vstack([basis, fresh])
+        images = np.vstack([images, apply(fresh)])
         values, weights = np.linalg.eigh(basis.conj() @ images.T)
         vectors = weights[:, :_BLOCK].T @ basis
         fresh = weights[:, :_BLOCK].T @ images - values[:_BLOCK, None] * vectors

@@ -42,10 +42,8 @@ class Covariance:
 
     def part(self, variables: Array) -> "Covariance":
         """The covariance of some variables."""
-        source, axis = (
-            take(self.source, variables, variables),
-            Axis.regular(len(variables), self.axis.tile),
-        )
+        source = take(self.source, variables, variables)
+        axis = Axis.regular(len(variables), self.axis.tile)
         leading = np.array_equal(variables, np.arange(len(variables)))
         first = self.first[: len(axis)] if leading else envelope(source, axis)
         positions = variables if self.positions is None else self.positions[variables]
@@ -90,9 +88,19 @@ def _report_diagonal(tile: Array, place: Place) -> None:
 
 
 def diagonal(run: Runner, source: Source, axis: Axis) -> Array:
-    first, dtype = np.arange(len(axis)), np.result_type(source.dtype, np.float32)
+    first = np.arange(len(axis))
+    dtype = np.result_type(source.dtype, np.float32)
     grid = Grid(axis, axis)
-    step = Step("diagonal", grid, dtype, None, source, None, _report_diagonal, True, first, 0, True)
+    step = Step(
+        "diagonal",
+        grid,
+        dtype,
+        start=source,
+        finish=_report_diagonal,
+        lower=True,
+        first=first,
+        reports=True,
+    )
     parts = run.run(step)
     return np.concatenate([parts[i, i] for i in range(len(axis))])
 
@@ -145,7 +153,8 @@ class _Compare:
             gaps[below == above] = 0
             i, j = divmod(int(gaps.argmax()), gaps.shape[1])
             if gaps[i, j] >= worst.gap:
-                gap, pair = max(float(gaps[i, j]), 1e-300), (below[i, j], above[i, j].conj())
+                gap = max(float(gaps[i, j]), 1e-300)
+                pair = (below[i, j], above[i, j].conj())
                 worst = _Finding(gap, at.start + i, cols.start + j, *pair, lower_zero, upper_zero)
             _average(below, above)
         place.report = worst
@@ -161,7 +170,8 @@ class Averaged(View):
 
     def __init__(self, base: Source, tile: int) -> None:
         super().__init__(base)
-        self.symmetric, self.dtype = True, np.result_type(base.dtype, np.float64)
+        self.symmetric = True
+        self.dtype = np.result_type(base.dtype, np.float64)
         self.workspace += 2 * tile * tile * self.dtype.itemsize
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -191,7 +201,18 @@ def survey(run: Runner, sigma: Labelled) -> Covariance:
         kept = run.scratch("checked", grid, dtype, lower_share(first)) if source.decodes else None
         compare = _Compare(source, np.sqrt(np.abs(np.nan_to_num(variances))), sigma.name)
         found = run.run(
-            Step("check", grid, dtype, kept, source, None, compare, True, first, 1, True)
+            Step(
+                "check",
+                grid,
+                dtype,
+                out=kept,
+                start=source,
+                finish=compare,
+                lower=True,
+                first=first,
+                spare=1,
+                reports=True,
+            )
         )
         worst = max(found.values(), key=lambda tile: (tile.gap, -tile.row, -tile.col))
         if worst.gap > asymmetry_allowed(sigma.precision):
@@ -200,13 +221,10 @@ def survey(run: Runner, sigma: Labelled) -> Covariance:
         for (i, j), tile in found.items():
             if not (tile.lower_zero and tile.upper_zero):
                 first[i] = min(first[i], j)
-        source = (
-            FromHalf(kept, "lower")
-            if kept
-            else Averaged(source, axis.tile)
-            if worst.gap
-            else source
-        )
+        if kept:
+            source = FromHalf(kept, "lower")
+        elif worst.gap:
+            source = Averaged(source, axis.tile)
     return Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
 
 

@@ -20,17 +20,6 @@ def double(*sources: Source | Array | None) -> DType:
     return np.result_type(np.float64, *(source.dtype for source in sources if source is not None))
 
 
-class Small(Source):
-    """A few rows that travel with the step: a vector, or probes."""
-
-    def __init__(self, values: Array) -> None:
-        self.values, self.dtype = values, values.dtype
-        self.shape = len(values), values.shape[1]
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        out[...] = self.values[rows, cols]
-
-
 class Minus(View):
     """`base` with a vector taken from every row."""
 
@@ -74,7 +63,9 @@ class RowSums(View):
     def __init__(self, base: Source, grid: Grid, function: Callable[[Array], Array]) -> None:
         super().__init__(base)
         self.axis, self.function = grid.cols, function
-        self.shape, self.dtype, self.chunk = (base.shape[0], 1), np.dtype(np.float64), None
+        self.shape = (base.shape[0], 1)
+        self.dtype = np.dtype(np.float64)
+        self.chunk = None
         self.workspace += grid.rows.tile * grid.cols.tile * double(base).itemsize
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -109,9 +100,10 @@ def times(run: Runner, few: Source, table: Source, grid: Grid, *, transpose: boo
     """`few` rows times a table on `grid`, or times its transpose."""
     inner, outer = (grid.cols, grid.rows) if transpose else (grid.rows, grid.cols)
     result = Grid(Axis.regular(few.shape[0], max(run.tile, 16)), outer)
-    product, dtype = Product(few, table, inner, +1.0, transpose=transpose), double(few, table)
+    product = Product(few, table, inner, sign=+1.0, transpose=transpose)
+    dtype = double(few, table)
     return _gathered(
-        run, lambda out: Step("multiply", result, dtype, out, None, product), result, dtype
+        run, lambda out: Step("multiply", result, dtype, out=out, product=product), result, dtype
     )
 
 

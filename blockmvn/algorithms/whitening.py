@@ -43,7 +43,9 @@ class _Excess:
 
 def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z: Target) -> None:
     """With a singular factor, `rank` variables give z, and z must give the rest."""
-    centered, rank, order = x if mean is None else Minus(x, mean), factor.rank, factor.order
+    centered = x if mean is None else Minus(x, mean)
+    rank = factor.rank
+    order = factor.order
     run.run(
         forward(
             "whiten", factor.lower, take(centered, None, None if order is None else order[:rank]), z
@@ -51,7 +53,8 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
     )
     if order is None or rank == factor.d:
         return
-    rest, grid = order[rank:], Grid(z.grid.rows, Axis.regular(factor.d - rank, run.tile))
+    rest = order[rank:]
+    grid = Grid(z.grid.rows, Axis.regular(factor.d - rank, run.tile))
     run.reserve(16 * x.shape[0], "a number for each row")
     sizes = np.sqrt(np.maximum(row_sums(run, z, z.grid, square) / max(rank, 1), 1))
     eps = max(2 * rounding_of(source.dtype) for source in (x, factor.lower))
@@ -62,15 +65,20 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
     finish = _Excess(sizes, spreads, level[rest] + kept * np.sqrt(rank * factor.variances[rest]))
     product = Product(z, Window(factor.lower, slice(rank, factor.d), slice(0, rank)), z.grid.cols)
     step = Step(
-        "support", grid, z.dtype, None, take(centered, None, rest), product, finish, reports=True
+        "support",
+        grid,
+        z.dtype,
+        start=take(centered, None, rest),
+        product=product,
+        finish=finish,
+        reports=True,
     )
     if found := run.run(step):
         row, at, gap = min(found.values())
         raise OffSupportError(
             f"row {row} is impossible under this singular covariance: "
-            f"{messages.variable(int(rest[at]), factor.labels)} "
-            f"is {gap:.3g} away from the value that the other variables fix. Correct it, or "
-            "factor with `jitter`.",
+            f"{messages.variable(int(rest[at]), factor.labels)} is {gap:.3g} away from the value "
+            "that the other variables fix. Correct it, or factor with `jitter`.",
             rank + at,
         )
 

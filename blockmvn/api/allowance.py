@@ -24,9 +24,7 @@ def reading_with(options: Options, out: Any) -> AbstractContextManager[None]:
     scratch = next((place for place in places if place and "://" not in place), outer.scratch)
     taken = machine.resident() if isinstance(options.memory, ProcessMemory) else 0
     return allowing(
-        Allowance(
-            scratch, options.memory or machine.available_memory() // 4, taken, options.progress
-        )
+        Allowance(scratch, options.memory or machine.default_memory(), taken, options.progress)
     )
 
 

@@ -19,12 +19,12 @@ from blockmvn.formats.labels import labels_from
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
-from blockmvn.formats.sliced import InMemory
 from blockmvn.storage.locations import Location
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
-from blockmvn.tiles.views import Transposed, take
+from blockmvn.tiles.held import Held
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
+from blockmvn.tiles.views import take
 
 MatrixLike = Any
 """A path or URL, a Matrix, or anything with a shape that slices."""
@@ -85,7 +85,8 @@ def matching(theirs: Labels | None, ours: Labels | None, name: str, other: str) 
     if not theirs or not ours or theirs == ours:
         return None
     position = {label: at for at, label in enumerate(unique(theirs, name) or ())}
-    missing, extra = [x for x in ours if x not in position], sorted(set(theirs) - set(ours))
+    missing = [x for x in ours if x not in position]
+    extra = sorted(set(theirs) - set(ours))
     if missing or extra:
         lacks = [f"lack {messages.listing(missing, 4)}"] * bool(missing)
         adds = [f"add {messages.listing(extra, 4)}"] * bool(extra)
@@ -123,17 +124,6 @@ def covariance_from(value: MatrixLike, name: str = "sigma") -> Labelled:
     return replace(array, source=source, rows=labels, cols=labels, dims=SQUARE)
 
 
-def as_column(array: Labelled) -> Labelled:
-    """A vector, also where it was saved as one row or one column of a table."""
-    height, width = array.source.shape
-    if width == 1:
-        return replace(array, ndim=1, cols=None, dims=None)
-    if height == 1:
-        source = Transposed(array.source)
-        return replace(array, source=source, ndim=1, rows=array.cols, cols=None, dims=None)
-    raise InputError(f"{array.name} must be a vector, but its shape is {array.shape}.")
-
-
 def in_memory(array: Labelled) -> Array:
     """All of something small, such as a mean or a table of points, as finite numbers."""
     if array.warning:
@@ -167,9 +157,10 @@ def vector_from(
         )
     if at is not None and not labels and sorted(array.rows or ()) == sorted(map(str, at)):
         labels = tuple(map(str, at))  # a Series that is indexed by the positions `at`
-    values, order = in_memory(array), matching(array.rows, labels, array.name, "the variables")
-    source = InMemory(values if order is None else values[order])
-    return Labelled(source, array.name, labels or array.rows, ndim=1, path=array.path)
+    values = in_memory(array)
+    order = matching(array.rows, labels, array.name, "the variables")
+    source = Held(values if order is None else values[order])
+    return Labelled(source, array.name, rows=labels or array.rows, ndim=1, path=array.path)
 
 
 def mean_from(value: MatrixLike, d: int, labels: Labels | None) -> Labelled | None:

@@ -1,6 +1,7 @@
 """Where an operation gets its factor: from an earlier call, or from its own job."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.factoring import Method, factorize, finest
 from blockmvn.algorithms.kernels import Kernel
 from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.algorithms.tables import Small
 from blockmvn.api.arguments import (
     MatrixLike,
     covariance_from,
@@ -22,10 +22,12 @@ from blockmvn.api.arguments import (
     one_of,
     real,
 )
-from blockmvn.engine.job import Job, Sizing
-from blockmvn.engine.resume import Request
+from blockmvn.engine.job import Job
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType
 from blockmvn.tiles.step import envelope
@@ -33,21 +35,23 @@ from blockmvn.tiles.step import envelope
 Inputs = dict[str, Labelled | None]
 
 
+@dataclass(kw_only=True, eq=False)
 class Basis(ABC):
+    """What is known of a factor before it is computed."""
+
     d: int
     labels: Labels | None
     dtype: DType
     inputs: Inputs
-    settings: dict[str, Any]
+    settings: dict[str, Any] = field(default_factory=dict)
+    mean: Array | None = None
+    """The means that came with the covariance."""
     tile: int | None = None
     width: int | None = None
     """The rank, if it is known."""
     tolerance: float | None = None
     span: int = 0
     """The size of the largest matrix involved, if that is not d."""
-
-    mean: Array | None = None
-    """The means that came with the covariance."""
 
     def center(self, mean: MatrixLike) -> Labelled | None:
         return mean_from(self.mean if mean is None else mean, self.d, self.labels)
@@ -74,21 +78,29 @@ class Basis(ABC):
         itemsize = 16 if any(source.dtype.kind == "c" for source in sources) else 8
         nbytes = (n * self.d if returns is None else returns) * itemsize
         sizing = Sizing(
-            self.span or self.d, sources, nbytes, itemsize, self.tile, n, bool(self.tolerance)
+            self.span or self.d,
+            sources,
+            returns=nbytes,
+            itemsize=itemsize,
+            tile=self.tile,
+            rows=n,
+            compressed=bool(self.tolerance),
         )
-        return Request(operation, sizing, inputs, {**self.settings, **settings})
+        return Request(operation, sizing, inputs, settings={**self.settings, **settings})
 
 
 class Ready(Basis):
     def __init__(self, factor: Factorization, lower: Labelled) -> None:
-        self.factor, self.inputs, self.settings = factor, {"factor": lower}, {}
-        self.width, self.mean = factor.rank, lower.mean
-        self.d, self.labels, self.dtype, self.tile = (
-            factor.d,
-            factor.labels,
-            factor.lower.dtype,
-            factor.tile,
+        super().__init__(
+            d=factor.d,
+            labels=factor.labels,
+            dtype=factor.lower.dtype,
+            inputs={"factor": lower},
+            mean=lower.mean,
+            tile=factor.tile,
+            width=factor.rank,
         )
+        self.factor = factor
 
     def factorize(self, job: Job) -> Factorization:
         return self.factor.admitted(job)
@@ -105,6 +117,32 @@ def _precision(dtype: Any, stored: DType) -> DType:
     return np.result_type(asked, np.complex64) if stored.kind == "c" else asked.newbyteorder("=")
 
 
+def _tolerance(tolerance: float, jitter: object, sigma: Labelled, dtype: DType) -> float:
+    real(sigma, "`tolerance`")
+    if jitter == "auto":
+        raise InputError(
+            'jitter="auto" cannot be combined with `tolerance`. Give the jitter as a number.'
+        )
+    if (tolerance := number("tolerance", tolerance, below=1)) < finest(dtype):
+        raise InputError(
+            f"tolerance must be at least {finest(dtype):g} in {dtype}, whose rounding is not much "
+            "finer."
+        )
+    return tolerance
+
+
+def _points(points: MatrixLike, sigma: Labelled) -> Labelled:
+    table, d = real(load(points, "points"), "`points`"), sigma.shape[0]
+    if table.shape[0] != d or not 0 < table.source.shape[1] <= 100:
+        raise InputError(
+            f"{table.name} has shape {table.shape}, but needs a few coordinates for each of "
+            f"{d:,} variables."
+        )
+    order = matching(table.rows, sigma.labels, table.name, "the variables")
+    values = in_memory(table).reshape(d, -1)
+    return Labelled(Small(values if order is None else values[order]), table.name, path=table.path)
+
+
 class Recipe(Basis):
     """A covariance, and how to factor it."""
 
@@ -117,70 +155,43 @@ class Recipe(Basis):
         points: MatrixLike = None,
     ) -> None:
         self.sigma = covariance_from(sigma)
-        self.d, self.labels, self.mean = self.sigma.shape[0], self.sigma.labels, self.sigma.mean
-        self.dtype = _precision(dtype, self.sigma.source.dtype)
+        source = self.sigma.source
+        dtype = _precision(dtype, source.dtype)
         if isinstance(jitter, str):
             one_of("jitter, if it is not a number,", jitter, ("auto",))
         elif jitter is not None:
             jitter = number("jitter", jitter, zero=True)
-        self.tolerance = tolerance = (
-            None if tolerance is None else self._tolerance(tolerance, jitter)
-        )
-        if points is not None and tolerance is None:
+        if tolerance is not None:
+            tolerance = _tolerance(tolerance, jitter, self.sigma, dtype)
+        elif points is not None:
             raise InputError(
                 "`points` order the variables for compression, so they need a `tolerance`."
             )
-        places = None if points is None else self._points(points)
-        source = self.sigma.source
+        places = None if points is None else _points(points, self.sigma)
         own = source.points[source.rows] if tolerance and isinstance(source, Kernel) else None
         self.method = Method(
-            self.dtype,
-            None if isinstance(jitter, str) else jitter,
-            tolerance,
-            places.source.block() if places else own,
-            jitter == "auto",
+            dtype,
+            jitter=None if isinstance(jitter, str) else jitter,
+            tolerance=tolerance,
+            points=places.source.block() if places else own,
+            search_jitter=jitter == "auto",
         )
-        self.inputs, self.settings = (
-            {"sigma": self.sigma, "points": places},
-            {"dtype": self.dtype.name, "jitter": jitter, "tolerance": tolerance},
-        )
-
-    def _tolerance(self, tolerance: float, jitter: object) -> float:
-        real(self.sigma, "`tolerance`")
-        if jitter == "auto":
-            raise InputError(
-                'jitter="auto" cannot be combined with `tolerance`. Give the jitter as a number.'
-            )
-        if (tolerance := number("tolerance", tolerance, below=1)) < finest(self.dtype):
-            raise InputError(
-                f"tolerance must be at least {finest(self.dtype):g} in {self.dtype}, whose "
-                "rounding is not much finer."
-            )
-        return tolerance
-
-    def _points(self, points: MatrixLike) -> Labelled:
-        table = real(load(points, "points"), "`points`")
-        if table.shape[0] != self.d or not 0 < table.source.shape[1] <= 100:
-            raise InputError(
-                f"{table.name} has shape {table.shape}, but needs a few coordinates for each of "
-                f"{self.d:,} variables."
-            )
-        order = matching(table.rows, self.labels, table.name, "the variables")
-        values = in_memory(table).reshape(self.d, -1)
-        return Labelled(
-            Small(values if order is None else values[order]), table.name, path=table.path
+        super().__init__(
+            d=self.sigma.shape[0],
+            labels=self.sigma.labels,
+            dtype=dtype,
+            inputs={"sigma": self.sigma, "points": places},
+            settings={"dtype": dtype.name, "jitter": jitter, "tolerance": tolerance},
+            mean=self.sigma.mean,
+            tolerance=tolerance,
         )
 
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
         if not self.tolerance:
-            job.expect(
-                grid,
-                self.dtype,
-                lower_share(envelope(self.sigma.source, grid.rows)),
-                lasting=lasting,
-            )
+            share = lower_share(envelope(self.sigma.source, grid.rows))
+            job.expect(grid, self.dtype, share, lasting=lasting)
         factor = factorize(job, survey(job, self.sigma), self.method, room)
         if factor.jitter is not None:
             messages.log.info(
@@ -195,7 +206,6 @@ class Recipe(Basis):
         if factor.rank < factor.d:
             messages.warn(
                 f"{self.sigma.name} is singular, of rank {factor.rank:,} with {factor.d:,} "
-                "variables. "
-                "Its samples keep its exact linear relations."
+                "variables. Its samples keep its exact linear relations."
             )
         return factor

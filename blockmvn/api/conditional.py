@@ -9,7 +9,7 @@ from blockmvn.algorithms import blocks, conditioning
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.conditioning import Conditioned
 from blockmvn.algorithms.survey import survey
-from blockmvn.algorithms.tables import Small, double
+from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, returned, vector_from
 from blockmvn.api.basis import Basis
@@ -22,6 +22,7 @@ from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.step import copy
 
@@ -48,18 +49,21 @@ class _Given(Basis):
         mean = self.sigma.mean if mean is None else mean
         self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
         self.rest = np.setdiff1d(np.arange(d), self.given)
-        self.d, self.dtype = len(self.rest), double(self.sigma.source)
-        if double(self.values.source, self.prior.source).kind == "c" != self.dtype.kind:
+        dtype = double(self.sigma.source)
+        if dtype.kind != "c" and double(self.values.source, self.prior.source).kind == "c":
             raise InputError("the values or the mean are complex, but the covariance is real.")
-        self.labels = labels and tuple(labels[at] for at in self.rest)
-        where = Labelled(Small(self.given[:, None]), "given", ndim=1)
-        self.inputs = {
-            "sigma": self.sigma,
-            "given": where,
-            "values": self.values,
-            "prior mean": self.prior,
-        }
-        self.settings, self.span = {}, d
+        super().__init__(
+            d=len(self.rest),
+            labels=labels and tuple(labels[at] for at in self.rest),
+            dtype=dtype,
+            inputs={
+                "sigma": self.sigma,
+                "given": Labelled(Small(self.given[:, None]), "given", ndim=1),
+                "values": self.values,
+                "prior mean": self.prior,
+            },
+            span=d,
+        )
         self.found: Conditioned | None = None
         self.factor: Factorization | None = None
         self.identity: str | None = None
@@ -100,7 +104,8 @@ class Conditional:
             return Result("condition", {})
 
         if given.found is None:
-            given.identity, given.settings = given.sigma.identity(), {"conditioned": "beforehand"}
+            given.identity = given.sigma.identity()
+            given.settings = {"conditioned": "beforehand"}
             perform(given.request("condition"), work, None, self._options)
         assert given.found is not None
         return given.found
@@ -158,22 +163,23 @@ class Conditional:
             self._given.factor = known  # a new one went with the failed job's scratch
             raise
 
-    def _table(self, out: Location) -> Any:
-        """The mean and the variance as two columns at `out`."""
-        given = self._given
 
-        def work(job: Job) -> Result:
-            found = given.conditioned(job)
-            table = Small(np.column_stack([found.mean, found.variance]))
-            target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
-            job.run(copy("write", table, target))
-            data = Labelled(
-                target, rows=given.labels, cols=("mean", "variance"), dims=("variable", "statistic")
-            )
-            return Result("condition", {"data": data}, {"d": given.d})
+def mean_and_variance(conditional: Conditional, out: Location) -> Any:
+    """Both, as two columns at `out`."""
+    given, run = conditional._given, conditional._options
 
-        request = given.request("condition", given.d, returns=0)
-        return returned(deliver(request, work, out, self._options), out, self._options)
+    def work(job: Job) -> Result:
+        found = given.conditioned(job)
+        table = Small(np.column_stack([found.mean, found.variance]))
+        target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
+        job.run(copy("write", table, target))
+        data = Labelled(
+            target, rows=given.labels, cols=("mean", "variance"), dims=("variable", "statistic")
+        )
+        return Result("condition", {"data": data}, {"d": given.d})
+
+    request = given.request("condition", given.d, returns=0)
+    return returned(deliver(request, work, out, run), out, run)
 
 
 @opens_files

@@ -1,18 +1,19 @@
 """Brings a result to where the user asked for it."""
 
-import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from blockmvn.api.stored_factor import stored_vector
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
 from blockmvn.engine.output import FileOutput, Output, ZarrOutput
-from blockmvn.engine.resume import Request, Work, perform
+from blockmvn.engine.request import Request
+from blockmvn.engine.resume import Work, perform
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.reader import open_path
@@ -20,9 +21,18 @@ from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.held import Held
+from blockmvn.tiles.labelled import SQUARE, Labelled, as_column
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import copy
+
+
+def _reopened(path: str, shape: Sequence[int]) -> Labelled:
+    """A file that we wrote, whose shape leaves nothing to guess."""
+    if not all(shape):  # as text, it has no numbers to open
+        return Labelled(Held(np.empty(shape)), path, ndim=len(shape))
+    array = open_path(path, Hints(vector=len(shape) == 1, table=True))
+    return as_column(array) if len(shape) == 1 else array
 
 
 class _Lazy(Source):
@@ -30,16 +40,16 @@ class _Lazy(Source):
 
     portable = False
 
-    def __init__(self, path: str, written: Source) -> None:
-        self.path, self.shape, self.dtype = path, written.shape, written.dtype
-        self._lock, self._source = threading.Lock(), list[Source]()
+    def __init__(self, path: str, written: Labelled) -> None:
+        self.shape, self.dtype = written.source.shape, written.source.dtype
+        self._open = partial(_reopened, path, written.shape)
+        self._lock = threading.Lock()
+        self._source: Source | None = None
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         with self._lock:
-            self._source = self._source or [
-                open_path(self.path, Hints(vector=self.shape[1] == 1)).source
-            ]
-        self._source[0].read(rows, cols, out)
+            self._source = self._source or self._open().source
+        self._source.read(rows, cols, out)
 
 
 class _Export(FileOutput):
@@ -58,23 +68,22 @@ class _Export(FileOutput):
     def write(self, path: str, array: Labelled, job: Job) -> None:
         self.writer.save(path, array, job.room, job.options.progress)
 
-    def read(self, written: Labelled | None, facts: Mapping[str, Any]) -> Labelled:
-        if written is None:
-            return replace(open_path(self.name), notes=facts)
-        source = _Lazy(self.folder.path, written.source)
-        return replace(written, source=source, name=self.name, path=self.folder.path, notes=facts)
+    def as_written(self, array: Labelled) -> Labelled:
+        source = _Lazy(self.folder.path, array)
+        return replace(array, source=source, name=self.name, path=self.folder.path)
+
+    def reopen(self, shape: Sequence[int]) -> Labelled:
+        return _reopened(self.name, shape)
 
 
 def deliver(request: Request, work: Work, out: Location | None, options: Options) -> Labelled:
     """Compute a result that is one array, in the format that the suffix of `out` names."""
     output: Output | None = None
-    if out is not None and (
-        writer := writer_for(os.fspath(out) if isinstance(out, str | os.PathLike) else "")
-    ):
-        writer.load(is_complex=False)
-        output = _Export(out, writer)
-    elif out is not None:
+    if out is not None:
         output = ZarrOutput(out)
+        if writer := writer_for(output.name):
+            writer.load(is_complex=False)
+            output = _Export(out, writer)
     return perform(request, work, output, options).arrays["data"]
 
 
@@ -106,20 +115,12 @@ def save(array: Labelled, out: Location, options: Options) -> Labelled:
         target = job.result(grid, dtype, vector=array.ndim == 1)
         job.run(copy("write", job.admit(source, grid), target))
         saved = replace(array, source=target, stated_precision=precision)
-        if square:
-            saved = (
-                replace(saved, rows=array.labels, cols=array.labels) if _one_sided(array) else saved
-            )
-        mean = (
-            {}
-            if array.mean is None
-            else {"mean": stored_vector(job, "mean", array.mean, saved.rows)}
-        )
-        return Result("matrix", {"data": saved, **mean})
+        if square and not (array.rows and array.cols):
+            saved = replace(saved, rows=array.labels, cols=array.labels)
+        arrays = {"data": saved}
+        if array.mean is not None:
+            arrays["mean"] = stored_vector(job, "mean", array.mean, saved.rows)
+        return Result("matrix", arrays)
 
     sizing = Sizing(width, [source], itemsize=dtype.itemsize, rows=height)
     return deliver(Request("save", sizing, {"matrix": array}), work, out, options)
-
-
-def _one_sided(array: Labelled) -> bool:
-    return array.rows is None or array.cols is None

@@ -8,8 +8,6 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.algorithms import hermite, latent, reordering
 from blockmvn.algorithms.factoring import Method, factorize
-from blockmvn.algorithms.hermite import Expansion
-from blockmvn.algorithms.margins import Margins
 from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
@@ -27,16 +25,16 @@ from blockmvn.api.arguments import (
 )
 from blockmvn.api.delivery import deliver
 from blockmvn.api.margins import as_input, margins_from
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import Request
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
-from blockmvn.tiles.grid import Grid, strips
-from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, Labels
-from blockmvn.tiles.step import Step
-from blockmvn.tiles.views import Finite, Mirrored, take
+from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.views import Finite, take
 
 _CHECKED_UP_TO = 4000
 
@@ -46,46 +44,14 @@ def _correlations(value: MatrixLike, name: str) -> Labelled:
     return replace(array, source=UnitDiagonal(array))
 
 
-def _expansion(
-    job: Job, margins: Margins, d: int, labels: Labels | None, kind: str, df: float | None
-) -> Expansion | None:
-    """None where a closed form serves every pair."""
-    kinds, examples = hermite.classify(margins, d)
-    tables = (
-        family.steps(members[some])
-        for family, members in examples
-        for some in strips(len(members), 1024)
-    )
-    levels = {
-        0 if steps is None else int(np.isfinite(steps[0]).sum(axis=1).max()) + 1 for steps in tables
-    }
-    if levels == {0} and (kind == "kendall" or (kind == "spearman" and df is None)):
-        return None
-    if kind == "kendall" and levels == {2}:
-        kind = "pearson"  # the same thing, for binary variables
-    if kind == "kendall" and df is not None:
-        raise InputError(
-            'Kendall\'s τ with `df` needs continuous or binary margins. Use kind="spearman".'
+def _warn_if_indefinite(job: Job, correlation: Labelled) -> None:
+    try:
+        factorize(job, survey(job, correlation), Method(double()), job.scratch)
+    except NotPositiveDefiniteError:
+        messages.warn(
+            "each pair can reach its target, but not all at once: the latent correlation is "
+            "indefinite. Pass it through `repair`, which gives up a little of the target."
         )
-    width = hermite.TERMS + 1 if kind == "kendall" else 1 if df is None else 36
-    job.reserve(
-        24 * (hermite.TERMS + 1) * width * (int(kinds.max()) + 1),
-        "a series for each different margin",
-    )
-    finite = np.concatenate(
-        [family.has_variance(members) | (kind != "pearson") for family, members in examples]
-    )
-    expansion = hermite.expand(margins, d, kind, df) if finite.all() else None
-    usable = (
-        finite if expansion is None else np.asarray(np.isfinite(expansion.terms).all(axis=(0, 2)))
-    )
-    if not usable.all():
-        raise InputError(
-            f"the margin of {messages.variable(int(usable[kinds].argmin()), labels)} is constant "
-            "or has no finite "
-            'variance, so it has no such correlation. For heavy tails use kind="spearman".'
-        )
-    return expansion
 
 
 @opens_files
@@ -103,58 +69,31 @@ def latent_correlation(
     `kind` is "pearson", "spearman" or "kendall" (τ-b). With `df` it is for the t copula.
     """
     run, array = Options().updated(options), _correlations(target, "target")
-    kind, d, labels = (
-        one_of("kind", kind, ("pearson", "spearman", "kendall")),
-        array.shape[0],
-        array.labels,
-    )
-    shaped, df = margins_from(margins, d, labels), None if df is None else number("df", df)
+    kind = one_of("kind", kind, ("pearson", "spearman", "kendall"))
+    d = array.shape[0]
+    labels = array.labels
+    shaped = margins_from(margins, d, labels)
+    df = None if df is None else number("df", df)
 
     def work(job: Job) -> Result:
         result = job.result(Grid.square(d, job.tile), double())
-        expansion, checked = _expansion(job, shaped, d, labels, kind, df), survey(job, array)
-        binary = expansion is not None and kind == "kendall" and expansion.terms.shape[2] <= 36
-        finish = latent.Invert(checked, "pearson" if binary else kind, df, expansion)
-        spare = min(48, -(-4 * latent.BATCH // job.tile**2)) if expansion else 0
-        job.run(
-            Step(
-                "invert",
-                result.grid,
-                double(),
-                Mirrored(result),
-                checked.source,
-                None,
-                finish,
-                True,
-                spare=spare,
-            )
-        )
+        expansion = hermite.expansion_for(job, shaped, array, kind, df)
+        latent.invert(job, survey(job, array), expansion, kind, df, result)
         data = Labelled(
             result,
             "the latent correlation",
-            labels,
-            labels,
+            rows=labels,
+            cols=labels,
             dims=SQUARE,
             stated_precision=latent.ACCURACY,
         )
         if d <= _CHECKED_UP_TO:
-            try:
-                factorize(job, survey(job, data), Method(double()), job.scratch)
-            except NotPositiveDefiniteError:
-                messages.warn(
-                    "each pair can reach its target, but not all at once: the latent "
-                    "correlation is "
-                    "indefinite. Pass it through `repair`, which gives up a little of the target."
-                )
+            _warn_if_indefinite(job, data)
         return Result("latent_correlation", {"data": data})
 
     inputs = {"target": array, "margins": as_input(shaped)}
-    request = Request(
-        "latent_correlation",
-        Sizing(d, [array.source], 8 * d * d, rows=0),
-        inputs,
-        {"kind": kind, "df": df},
-    )
+    sizing = Sizing(d, [array.source], returns=8 * d * d, rows=0)
+    request = Request("latent_correlation", sizing, inputs, settings={"kind": kind, "df": df})
     return returned(deliver(request, work, out, run), out, run)
 
 
@@ -168,11 +107,9 @@ def iman_conover(
     **options: Unpack[RunOptions],
 ) -> Any:
     """x with each column reordered so that the columns have about this Spearman correlation."""
-    run, table, target = (
-        Options().updated(options),
-        real(load(x, "x", table=True), "iman_conover"),
-        _correlations(correlation, "correlation"),
-    )
+    run = Options().updated(options)
+    table = real(load(x, "x", table=True), "iman_conover")
+    target = _correlations(correlation, "correlation")
     (n, d), labels = table.source.shape, table.cols or target.labels
     if d != target.shape[0] or n < 2:
         raise InputError(
@@ -193,8 +130,12 @@ def iman_conover(
             "iman_conover", {"data": Labelled(result, cols=labels, dims=TABLE)}, {"seed": job.seed}
         )
 
-    sizing = Sizing(d, [table.source, target.source], 8 * n * d, rows=n)
+    sizing = Sizing(d, [table.source, target.source], returns=8 * n * d, rows=n)
     request = Request(
-        "iman_conover", sizing, {"x": table, "correlation": target}, {}, True, seed_from(seed)
+        "iman_conover",
+        sizing,
+        {"x": table, "correlation": target},
+        random=True,
+        seed=seed_from(seed),
     )
     return returned(deliver(request, work, out, run), out, run)

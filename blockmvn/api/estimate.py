@@ -6,7 +6,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.algorithms import estimation
-from blockmvn.algorithms.tables import Small
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
@@ -20,9 +19,10 @@ from blockmvn.api.arguments import (
 )
 from blockmvn.api.delivery import deliver
 from blockmvn.api.matrix import Matrix
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.resume import Request
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, Without
 from blockmvn.formats.labels import labels_from
@@ -30,6 +30,7 @@ from blockmvn.formats.reader import open_path, read_names
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.labelled import SQUARE, Labelled
 
 
@@ -44,13 +45,15 @@ def _is_column(groups: Any) -> bool:
 def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
     """Groups may be a column of the table, which then is no variable."""
     if not _is_column(groups):
-        return load(x, "x", table=True), _FromFile(read_names(groups, None)) if is_path(
-            groups
-        ) else groups
+        table = load(x, "x", table=True)
+        if not is_path(groups):
+            return table, groups
+        paths = (*table.other_paths, folder_at(groups).path)
+        return replace(table, other_paths=paths), _FromFile(read_names(groups, None))
     if is_path(x):
         return open_path(x, Hints(columns=Without(groups))), read_names(x, groups)
     if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
-        return x._array, read_names(path, groups, Hints(x.attrs.get("name")))
+        return x._array, read_names(path, groups, Hints(pick=x.attrs.get("name")))
     if groups in getattr(x, "columns", ()):
         return load(x.drop(columns=groups), "x"), x[groups]
     raise InputError(f"groups={groups!r} is neither a file nor a column of the table.")
@@ -96,35 +99,29 @@ def covariance(
     pooled within them. Missing values are refused, unless `missing` is "drop" (use the complete
     rows) or "pairwise" (use, for each pair, the rows that have both).
     """
-    run, correlation = Options().updated(options), switch("correlation", correlation)
+    run = Options().updated(options)
+    correlation = switch("correlation", correlation)
     missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))
     if missing == "pairwise" and groups is not None:
         raise InputError('missing="pairwise" cannot be pooled within groups. Use missing="drop".')
-    file = folder_at(groups).path if is_path(groups) and not _is_column(groups) else None
     table, groups = _table_and_groups(x, groups)
-    table = replace(table, other_paths=(file,))
     n, d = real(table, "covariance").source.shape
     if n < 2 or not d:
         raise InputError(
             f"{table.name} has shape {table.shape}. A covariance needs two rows or more."
         )
-    labels, codes = (
-        unique(table.cols, table.name),
-        None if groups is None else _codes(groups, table),
-    )
+    labels = unique(table.cols, table.name)
+    codes = None if groups is None else _codes(groups, table)
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
         used = estimation.covariance(job, table, codes, missing, correlation, target)
-        return Result(
-            "covariance",
-            {"data": Labelled(target, rows=labels, cols=labels, dims=SQUARE)},
-            {"n": used},
-        )
+        data = Labelled(target, rows=labels, cols=labels, dims=SQUARE)
+        return Result("covariance", {"data": data}, {"n": used})
 
     inputs = {"x": table, "groups": None if codes is None else Labelled(Small(codes[:, None]))}
-    sizing = Sizing(d, [table.source], 8 * d * d, rows=n)
+    sizing = Sizing(d, [table.source], returns=8 * d * d, rows=n)
     request = Request(
-        "covariance", sizing, inputs, {"correlation": correlation, "missing": missing}
+        "covariance", sizing, inputs, settings={"correlation": correlation, "missing": missing}
     )
     return returned(deliver(request, work, out, run), out, run)

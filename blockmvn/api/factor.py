@@ -1,5 +1,6 @@
 """A Cholesky factor."""
 
+import os
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -135,36 +136,30 @@ class Factor(Operations):
 
 def open_factor(path: Location, **options: Unpack[RunOptions]) -> Factor:
     """A factor that `cholesky` stored. Run options become its defaults."""
-    folder = folder_at(path)
-    refuse_absent(folder, str(path))
-    result = read_result(folder, str(path))
+    folder, name = folder_at(path), os.fspath(path)
+    refuse_absent(folder, name)
+    result = read_result(folder, name)
     if result is None or result.kind != "factor":
         holds = (
             f"a result of kind {messages.quote(result.kind)}" if result else "no blockmvn result"
         )
         raise InputError(
-            f"{path} is not a stored factor: it holds {holds}. Make one with `cholesky`."
+            f"{name} is not a stored factor: it holds {holds}. Make one with `cholesky`."
         )
     return Factor(result, Options().updated(options))
 
 
-def as_factor(value: object) -> Factor | None:
+def as_factor(value: MatrixLike) -> Factor | None:
     """`value` if it is a Factor or the path of one."""
     if isinstance(value, Factor):
         return value
-    if is_path(value) and (read_record(folder_at(str(value))) or {}).get("kind") == "factor":
-        return open_factor(str(value))
+    if is_path(value) and (read_record(folder_at(value)) or {}).get("kind") == "factor":
+        return open_factor(value)
     return None
 
 
-def operations_on(sigma: MatrixLike, **how: Any) -> Operations:
-    """A factor, or a covariance that each operation factors in its own job."""
-    if (factor := as_factor(sigma)) is None:
-        return Operations(Recipe(sigma, **how), Options())
-    if given := [
-        key
-        for key, value in how.items()
-        if value is not None and (key, str(value)) != ("dtype", factor.lower.dtype.name)
-    ]:
-        raise InputError(f"sigma is a factor already, so leave out `{given[0]}`.")
-    return factor
+def refuse_settings(factor: Factor, /, **how: Any) -> None:
+    """It is too late to say how a factor should be made."""
+    for key, value in how.items():
+        if value is not None and (key, str(value)) != ("dtype", factor.lower.dtype.name):
+            raise InputError(f"sigma is a factor already, so leave out `{key}`.")

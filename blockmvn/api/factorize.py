@@ -1,6 +1,6 @@
 """From a covariance to its factor, and on to samples."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Unpack
 
 from blockmvn.algorithms.cholesky import Factorization
@@ -9,10 +9,12 @@ from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Basis, Recipe
 from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
-from blockmvn.api.factor import Factor, as_factor, operations_on
+from blockmvn.api.factor import Factor, as_factor, refuse_settings
 from blockmvn.api.stored_factor import to_result
+from blockmvn.engine.inputs import check_output
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
@@ -55,11 +57,15 @@ class _Kept(Basis):
     """A recipe whose factor is a stored result of its own."""
 
     def __init__(self, recipe: Recipe, path: Location, options: Options) -> None:
-        self.recipe, self.path, self.options, self.made = recipe, path, options, False
-        self.d, self.labels, self.dtype = recipe.d, recipe.labels, recipe.dtype
-        self.inputs, self.settings, self.mean = recipe.inputs, recipe.settings, recipe.mean
-        self.tolerance = recipe.tolerance
+        super().__init__(**{shared.name: getattr(recipe, shared.name) for shared in fields(Basis)})
+        self.recipe, self.path, self.options = recipe, path, options
+        self.made = False
         self.tile = None if options.overwrite else (read_record(folder_at(path)) or {}).get("tile")
+
+    def request(self, *arguments: Any, **settings: Any) -> Request:
+        request = super().request(*arguments, **settings)
+        check_output(folder_at(self.path), str(self.path), request.inputs)  # the mean among them
+        return request
 
     def factorize(self, job: Job) -> Factorization:
         job.workspace.check_disk()
@@ -88,23 +94,17 @@ def simulate(
 ) -> Any:
     """Draw n rows of N(mean, Σ). `sigma` may be a factor; `factor` is a path to keep it at."""
     if stored := as_factor(sigma):
-        operations_on(
-            stored,
-            factor=factor,
-            jitter=jitter,
-            tolerance=tolerance,
-            points=points,
-            dtype=None if dtype == "float64" else dtype,
+        asked = None if dtype == "float64" else dtype
+        refuse_settings(
+            stored, factor=factor, jitter=jitter, tolerance=tolerance, points=points, dtype=asked
         )
         return stored.sample(
             n, out, mean=mean, seed=seed, start=start, margins=margins, df=df, **options
         )
-    run, recipe = Options().updated(options), Recipe(sigma, jitter, dtype, tolerance, points)
-    if (
-        factor is not None
-        and out is not None
-        and overlap(folder_at(out).path, folder_at(factor).path)
-    ):
+    run = Options().updated(options)
+    recipe = Recipe(sigma, jitter, dtype, tolerance, points)
+    paths = [folder_at(path).path for path in (out, factor) if path is not None]
+    if len(paths) == 2 and overlap(*paths):
         raise InputError("`out` and `factor` need separate paths.")
     kept = None if factor is None else _Kept(recipe, factor, run)
     samples = draw(kept or recipe, n, out, run, mean, seed, start, margins, df)

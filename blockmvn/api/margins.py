@@ -1,91 +1,18 @@
-"""From the distributions that users name to margins. Text is parsed, and never evaluated."""
+"""From the distributions that users name to margins."""
 
-import os
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.algorithms.margins import Continuous, Counts, Family, Margins, Tabled
-from blockmvn.api.arguments import MatrixLike, load, matching, real, unique, vector_from
+from blockmvn.api.arguments import matching, real, vector_from
+from blockmvn.api.distributions import parse_margin
 from blockmvn.errors import InputError
-from blockmvn.formats.spool import allowance
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
-
-_CALL = re.compile(r"\s*([a-z_0-9]+)\s*(?:\((.*)\))?\s*", re.S)
-
-
-def empirical(x: MatrixLike) -> Margins:
-    """Margins that take each column's observed values, as often as they occur. NaN is skipped."""
-    table = real(load(x, "x", table=True), "empirical")
-    n, d = table.source.shape
-    allowance().need(32 * n * d, table.name, "is held in memory to serve as margins")
-    tables = []
-    for at, column in enumerate(table.source.block().T):
-        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        if not len(values) or np.isinf(values).any():
-            raise InputError(
-                f"in {table.name}, {messages.variable(at, table.cols)} is empty or has infinity. "
-                "Correct it."
-            )
-        tables.append(Tabled.table(values, counts))
-    family = Tabled([thresholds for thresholds, _ in tables], [levels for _, levels in tables])
-    return Margins([(family, np.arange(d))], unique(table.cols, table.name))
-
-
-@dataclass(frozen=True)
-class _Frozen:
-    """What a frozen scipy.stats distribution says, without the cost of making one."""
-
-    dist: Any
-    args: Sequence[Any]
-    kwds: Mapping[str, Any]
-
-
-def _parsed(text: str) -> Any:
-    """name(value, key=value), where a value is a number or the path of a vector."""
-    from scipy import stats  # slow to load
-
-    if not (match := _CALL.fullmatch(text)):
-        raise InputError(
-            f"the margin {messages.quote(text)} should look like lognorm(s=0.5) or "
-            "bernoulli(p=p.csv)."
-        )
-    args, kwds = list[Any](), dict[str, Any]()
-    for item in filter(None, map(str.strip, (match[2] or "").split(","))):
-        key, _, word = item.partition("=") if re.match(r"\w+\s*=", item) else ("", "", item)
-        try:
-            value: Any = float(word)
-        except ValueError:
-            word = word.strip().strip("\"'")
-            value = word if "://" in word else os.path.join(getattr(text, "folder", ""), word)
-        kwds.update({key.strip(): value}) if key else args.append(value)
-    if match[1] == "empirical" and len(args) == 1 and not kwds:
-        return empirical(args[0])
-    if match[1] == "ordinal":
-        if (
-            kwds
-            or not args
-            or not all(isinstance(p, float) and p >= 0 for p in args)
-            or abs(sum(args) - 1) > 1e-6
-        ):
-            raise InputError(
-                f"{messages.quote(text)} needs the probabilities of 0, 1, 2, ..., which add up "
-                "to 1."
-            )
-        return stats.rv_discrete(values=(np.arange(len(args)), np.array(args) / sum(args)))
-    if not isinstance(dist := vars(stats).get(match[1]), stats.rv_continuous | stats.rv_discrete):
-        raise InputError(
-            f"{messages.quote(match[1])} is not a distribution. Use a name from scipy.stats, "
-            "such as lognorm, "
-            "gamma, poisson or bernoulli, or else ordinal(p0, p1, ...) or empirical(FILE)."
-        )
-    return _Frozen(dist, args, kwds)
 
 
 def _bound(margin: Any) -> tuple[Any, str | None, dict[str, Any]]:
@@ -122,11 +49,8 @@ def _family(
     from scipy import stats
 
     if hasattr(dist, "xk"):  # rv_discrete(values=...)
-        tables = [
-            Tabled.table(dist.xk + loc, dist.pk)
-            for loc in parameters["loc"][: None if np.ptp(parameters["loc"]) else 1]
-        ]
-        return Tabled([thresholds for thresholds, _ in tables], [levels for _, levels in tables])
+        shifts = parameters["loc"] if np.ptp(parameters["loc"]) else parameters["loc"][:1]
+        return Tabled.of([Tabled.table(dist.xk + shift, dist.pk) for shift in shifts])
     if (invalid := np.isnan(np.broadcast_to(dist.support(**parameters)[0], variables.shape))).any():
         at = int(invalid.argmax())
         values = ", ".join(f"{key}={value[at]:g}" for key, value in parameters.items())
@@ -137,79 +61,84 @@ def _family(
     return (Counts if isinstance(dist, stats.rv_discrete) else Continuous)(dist, name, parameters)
 
 
-def _parameter(value: Any, key: str, d: int, labels: Labels | None) -> Array:
-    if isinstance(value, int | float | np.number) and not np.isnan(
-        value
-    ):  # truncation may be infinite
-        return np.full(d, float(value))
-    if (
-        isinstance(value, np.ndarray | list | tuple)
-        and np.shape(value) in ((d,), ())
-        and not np.isnan(value).any()
-    ):
-        return np.broadcast_to(np.asarray(value, float), d)
-    return real(vector_from(value, f"the margin's {key}", d, labels), "a margin").source.block()[
-        :, 0
-    ]
+def _parameter(value: Any, key: str, d: int, labels: Labels | None, paths: list[str]) -> Array:
+    """One value for each variable. A file that they come from is added to `paths`."""
+    plain = isinstance(value, int | float | np.number | np.ndarray | list | tuple)
+    if plain and np.shape(value) in ((d,), ()) and not np.isnan(value).any():
+        return np.full(d, value, float)  # unlike a vector's entries, a truncation may be infinite
+    vector = real(vector_from(value, f"the margin's {key}", d, labels), "a margin")
+    paths += vector.paths
+    return vector.source.block()[:, 0]
 
 
-def _aligned(margins: Margins, d: int, labels: Labels | None) -> Margins:
+def _aligned(margins: Margins, d: int, labels: Labels | None) -> Family:
+    """Empirical margins, in the order of the variables."""
     ((family, variables),) = margins.families
     if len(variables) not in (1, d) or not isinstance(family, Tabled):
         raise InputError(
             f"the empirical margins have {len(variables):,} columns, but there are {d:,} variables."
         )
-    order = (
-        matching(margins.labels, labels, "the empirical margins", "the variables")
-        if len(variables) == d
-        else None
-    )
-    if order is not None:
-        family = Tabled(
-            [family.thresholds[at] for at in order], [family.levels[at] for at in order]
-        )
-    return Margins([(family, np.arange(d))])
+    theirs = margins.labels if len(variables) == d else None
+    order = matching(theirs, labels, "the empirical margins", "the variables")
+    if order is None:
+        return family
+    return Tabled.of([(family.thresholds[at], family.levels[at]) for at in order])
+
+
+def _in_order(margins: Any, labels: Labels | None) -> list[Any]:
+    """The values of a mapping or a Series."""
+    if isinstance(margins, Mapping) and not labels:
+        raise InputError("margins are given by label, but the variables have none. Pass a list.")
+    listed = [margin for _, margin in margins.items()]
+    order = matching(tuple(map(str, margins.keys())), labels, "margins", "the variables")
+    return listed if order is None else [listed[at] for at in order]
+
+
+def _one_for_all(margin: Any, d: int, labels: Labels | None) -> Margins:
+    variables = np.arange(d)
+    margin = parse_margin(margin) if isinstance(margin, str) else margin
+    if isinstance(margin, Margins):
+        return Margins([(_aligned(margin, d, labels), variables)], paths=margin.paths)
+    dist, name, given = _bound(margin)
+    paths: list[str] = []
+    parameters = {key: _parameter(value, key, d, labels, paths) for key, value in given.items()}
+    family = _family(dist, name, parameters, variables, labels)
+    return Margins([(family, variables)], paths=tuple(paths))
+
+
+def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
+    """Variables with the same distribution form a family, whatever their parameters."""
+    families: list[tuple[Family, Array]] = []
+    paths: list[str] = []
+    groups: dict[int, tuple[Any, str | None, dict[int, dict[str, Any]]]] = {}
+    for at, item in enumerate(margins):
+        margin = parse_margin(item) if isinstance(item, str) else item
+        if isinstance(margin, Margins):
+            families.append((_aligned(margin, 1, None), np.array([at])))
+            paths += margin.paths
+            continue
+        dist, name, given = _bound(margin)
+        _, _, members = groups.setdefault(id(dist), (dist, name, {}))
+        members[at] = {key: _parameter(x, key, 1, None, paths)[0] for key, x in given.items()}
+    for dist, name, members in groups.values():
+        variables, rows = np.array(list(members)), list(members.values())
+        parameters = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        families.append((_family(dist, name, parameters, variables, labels), variables))
+    return Margins(families, paths=tuple(paths))
 
 
 def margins_from(margins: Any, d: int, labels: Labels | None) -> Margins:
     """One distribution for all variables, or a list of one for each, or a mapping from labels."""
     if isinstance(margins, Mapping) or hasattr(margins, "iloc"):
-        keys, listed = tuple(map(str, margins.keys())), [margin for _, margin in margins.items()]
-        if isinstance(margins, Mapping) and not labels:
-            raise InputError(
-                "margins are given by label, but the variables have none. Pass a list."
-            )
-        order = matching(keys, labels, "margins", "the variables")
-        margins = listed if order is None else [listed[at] for at in order]
+        margins = _in_order(margins, labels)
     if not isinstance(margins, list | tuple | np.ndarray):
-        margin = _parsed(margins) if isinstance(margins, str) else margins
-        if isinstance(margin, Margins):
-            return _aligned(margin, d, labels)
-        dist, name, given = _bound(margin)
-        parameters = {key: _parameter(value, key, d, labels) for key, value in given.items()}
-        return Margins([(_family(dist, name, parameters, np.arange(d), labels), np.arange(d))])
+        return _one_for_all(margins, d, labels)
     if len(margins) != d:
         raise InputError(
             f"there are {len(margins):,} margins for {d:,} variables. Give one for all, or one "
             "for each."
         )
-    families: list[tuple[Family, Array]] = []
-    groups: dict[int, tuple[Any, str | None, list[int], list[dict[str, Any]]]] = {}
-    for at, item in enumerate(margins):
-        margin = _parsed(item) if isinstance(item, str) else item
-        if isinstance(margin, Margins):
-            families.append((_aligned(margin, 1, None).families[0][0], np.array([at])))
-            continue
-        dist, name, given = _bound(margin)
-        _, _, variables, rows = groups.setdefault(id(dist), (dist, name, [], []))
-        variables.append(at)
-        rows.append({key: _parameter(value, key, 1, None)[0] for key, value in given.items()})
-    for dist, name, variables, rows in groups.values():
-        parameters = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-        families.append(
-            (_family(dist, name, parameters, np.array(variables), labels), np.array(variables))
-        )
-    return Margins(families)
+    return _one_for_each(margins, labels)
 
 
 class _Identified(Source):
@@ -228,4 +157,7 @@ class _Identified(Source):
 
 
 def as_input(margins: Margins | None) -> Labelled | None:
-    return Labelled(_Identified(margins), "a margin of your own class") if margins else None
+    if margins is None:
+        return None
+    name = "a margin" if margins.identity() else "a margin of your own class"
+    return Labelled(_Identified(margins), name, other_paths=margins.paths)

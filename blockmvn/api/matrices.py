@@ -11,7 +11,6 @@ from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.algorithms.toeplitz import Toeplitz
 from blockmvn.api.arguments import (
     MatrixLike,
-    as_column,
     covariance_from,
     in_memory,
     is_path,
@@ -29,7 +28,7 @@ from blockmvn.formats.choice import Hints, select_columns
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
 from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Scaled
 
@@ -64,7 +63,17 @@ def open(
     decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
     header = None if header is None else switch("header", header)
     if is_path(source):
-        array = open_path(source, Hints(name, chosen, diagonal, header, decimal, encoding))
+        array = open_path(
+            source,
+            Hints(
+                pick=name,
+                columns=chosen,
+                diagonal=diagonal,
+                header=header,
+                decimal=decimal,
+                encoding=encoding,
+            ),
+        )
     elif name is not None and not (hasattr(source, "keys") and name in source):
         raise InputError(
             f"`name` picks an array in a file or a group, but there is none called {name!r}."
@@ -148,7 +157,9 @@ def kernel(
     labels = table.rows if len(set(table.rows or ())) == n else None
     source = kernels.Kernel(coordinates, settings)
     return Matrix(
-        Labelled(source, "the kernel matrix", labels, labels, dims=SQUARE, path=table.path)
+        Labelled(
+            source, "the kernel matrix", rows=labels, cols=labels, dims=SQUARE, path=table.path
+        )
     )
 
 

@@ -17,7 +17,7 @@ from blockmvn.api.rows import Rows
 from blockmvn.api.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.resume import Request
+from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
@@ -87,7 +87,7 @@ class Operations:
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             dtype = basis.dtype
-            if double(rows.array.source, center.source if center else None).kind == "c":
+            if _any_complex(rows.array, center):
                 dtype = np.result_type(dtype, np.complex64)
             x, result = rows.result(
                 job, basis.d, dtype, basis.labels or (center.rows if center else None)
@@ -112,10 +112,8 @@ class Operations:
     ) -> Any:
         """The z of which x is `correlate(z, mean=mean)`, for one row or many."""
         basis = self._basis
-        rows, center = (
-            Rows.of(x, "x", basis.d, basis.labels),
-            basis.center(mean),
-        )
+        rows = Rows.of(x, "x", basis.d, basis.labels)
+        center = basis.center(mean)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             values = values_of(center)
@@ -133,14 +131,9 @@ class Operations:
         self, name: str, x: MatrixLike, out: Out, mean: MatrixLike, options: RunOptions
     ) -> Any:
         basis = self._basis
-        rows, center = (
-            Rows.of(x, "x", basis.d, basis.labels),
-            basis.center(mean),
-        )
-        if (
-            basis.dtype.kind == "f"
-            and double(rows.array.source, center.source if center else None).kind == "c"
-        ):
+        rows = Rows.of(x, "x", basis.d, basis.labels)
+        center = basis.center(mean)
+        if basis.dtype.kind == "f" and _any_complex(rows.array, center):
             raise InputError(
                 f"the data is complex, but the covariance is real, so {name} has no meaning."
             )
@@ -251,23 +244,25 @@ class Operations:
         def compute(job: Job, factor: Factorization) -> Labelled:
             _need_full_rank(factor, "has no inverse")
             result = job.result(Grid.square(basis.d, job.tile), double(factor.lower))
-            target = (
-                result
-                if factor.order is None
-                else job.scratch("unordered", result.grid, result.dtype)
-            )
-            solving.inverse(job, factor.lower, target)
-            if factor.order is not None:
-                reorder(job, target, result, factor.rows, factor.rows)
+            if factor.order is None:
+                solving.inverse(job, factor.lower, result)
+            else:
+                unordered = job.scratch("unordered", result.grid, result.dtype)
+                solving.inverse(job, factor.lower, unordered)
+                reorder(job, unordered, result, factor.rows, factor.rows)
             return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
 
         return self._deliver(basis.request("inverse", returns=basis.d**2), compute, out, options)
+
+
+def _any_complex(*arrays: Labelled | None) -> bool:
+    return any(array.source.dtype.kind == "c" for array in arrays if array)
 
 
 def _need_full_rank(factor: Factorization, consequence: str) -> None:
     if factor.rank < factor.d:
         raise InputError(
             f"the covariance is singular (rank {factor.rank:,} of {factor.d:,}), so it "
-            f"{consequence}. "
-            "`whiten` and `mahalanobis` work on its support, and `jitter` makes it definite."
+            f"{consequence}. `whiten` and `mahalanobis` work on its support, and `jitter` makes it "
+            "definite."
         )

@@ -48,7 +48,8 @@ def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Any:
     """C − Bᵀ A⁻¹ B, where A is the first `leading` rows and columns. Only A must be definite."""
-    run, (recipe, p, q) = Options().updated(options), _checked(sigma, leading)
+    run = Options().updated(options)
+    recipe, p, q = _checked(sigma, leading)
 
     def work(job: Job) -> Result:
         s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
@@ -67,14 +68,13 @@ def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> BlockLDL:
     """Split Σ after its first `leading` variables. With `out`, the parts share a Zarr group."""
-    run, (recipe, p, q) = Options().updated(options), _checked(sigma, leading)
+    run = Options().updated(options)
+    recipe, p, q = _checked(sigma, leading)
     first, last = (recipe.labels[:p], recipe.labels[p:]) if recipe.labels else (None, None)
 
     def work(job: Job) -> Result:
-        dtype, shapes = (
-            double(recipe.sigma.source),
-            {"multiplier": (q, p), "leading": (p, p), "schur": (q, q)},
-        )
+        dtype = double(recipe.sigma.source)
+        shapes = {"multiplier": (q, p), "leading": (p, p), "schur": (q, q)}
         m, a, s = (
             job.result(Grid.regular(shape, (job.tile, job.tile)), dtype, name=name)
             for name, shape in shapes.items()

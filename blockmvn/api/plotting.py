@@ -19,9 +19,11 @@ from blockmvn.api.arguments import (
 )
 from blockmvn.api.conditional import Variables
 from blockmvn.api.factor import as_factor
-from blockmvn.engine.job import Sizing
+from blockmvn.engine.inputs import check_output
 from blockmvn.engine.options import Options, RunOptions, whole_number
-from blockmvn.engine.resume import Request, check_output, inspect
+from blockmvn.engine.request import Request
+from blockmvn.engine.resume import run_unstored
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats import pictures
 from blockmvn.storage.locations import Location, folder_at
@@ -73,14 +75,18 @@ def _scatter(
 def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
     if points is None:
         raise InputError("a map needs `points`, one for each variable.")
-    source, places = real(table, "a map").source, real(load(points, "points"), "a map")
+    source = real(table, "a map").source
+    places = real(load(points, "points"), "a map")
     if table.ndim == 1 or table.dimensions[0] == "variable" != table.dimensions[1][:8]:
         row = whole_number("row", row, 0, source.shape[1] - 1)
-        values, labels = source.block(None, slice(row, row + 1))[:, 0], table.rows
+        values = source.block(None, slice(row, row + 1))[:, 0]
+        labels = table.rows
         title = table.cols[row] if table.cols else table.name
     else:
         row = whole_number("row", row, 0, source.shape[0] - 1)
-        values, labels, title = source.block(slice(row, row + 1))[0], table.cols, f"sample {row}"
+        values = source.block(slice(row, row + 1))[0]
+        labels = table.cols
+        title = f"sample {row}"
     if places.source.shape not in ((len(values), 1), (len(values), 2)):
         raise InputError(
             f"{places.name} has shape {places.shape}, but a map needs {len(values):,} points of "
@@ -112,7 +118,8 @@ def plot(
     "map" shows one `row` of samples over `points`. By default the input decides.
     """
     run, factor = Options().updated(options), as_factor(source)
-    array, place = factor._lower if factor else load(source, "the matrix"), folder_at(out)
+    array = factor._lower if factor else load(source, "the matrix")
+    place = folder_at(out)
     suffix = one_of(
         "the suffix of `out`", os.path.splitext(place.path)[1].lower(), (".png", ".svg")
     )
@@ -125,9 +132,12 @@ def plot(
     pictures.load()
     if one_of("kind", kind, KINDS) == "heatmap":
         sizing = Sizing(
-            array.source.shape[1], [array.source], pictures.NBYTES, rows=array.source.shape[0]
+            array.source.shape[1],
+            [array.source],
+            returns=pictures.NBYTES,
+            rows=array.source.shape[0],
         )
-        image = inspect(
+        image = run_unstored(
             Request("plot", sizing, {"source": array}),
             lambda job: pooled(job, array.source, _PIXELS),
             run,

@@ -3,10 +3,10 @@
 from blockmvn.algorithms.diagnosis import Diagnosis
 from blockmvn.api.conditional import Conditional, condition
 from blockmvn.api.dependence import iman_conover, latent_correlation
+from blockmvn.api.distributions import empirical
 from blockmvn.api.estimate import covariance
 from blockmvn.api.factor import Factor, open_factor
 from blockmvn.api.factorize import cholesky, simulate
-from blockmvn.api.margins import empirical
 from blockmvn.api.matrices import from_correlation, kernel, open, standard_normal, toeplitz
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.partition import BlockLDL, block_ldl, schur

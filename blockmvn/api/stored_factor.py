@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.tables import Small
 from blockmvn.engine.job import Job
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.step import copy
 from blockmvn.tiles.views import take
@@ -54,15 +54,12 @@ def vector_of(result: Result, name: str) -> Array | None:
 def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     labels = factor.labels
     if factor.order is None and not factor.tolerance:
-        arrays = {"data": Labelled(factor.lower, "L", labels, labels, dims=SQUARE)}
+        arrays = {"data": Labelled(factor.lower, "L", rows=labels, cols=labels, dims=SQUARE)}
     else:  # no `data`, so that no reader takes it for plain L
-        arrays = {
-            "tiles" if factor.tolerance else "lower": Labelled(
-                factor.lower, "L", dims=("pivot", "component")
-            )
-        }
+        name = "tiles" if factor.tolerance else "lower"
+        arrays = {name: Labelled(factor.lower, "L", dims=("pivot", "component"))}
     if factor.order is not None:
-        order = stored_vector(job, "permutation", factor.order.astype(np.float64), None)
+        order = stored_vector(job, "permutation", factor.order.astype(np.int64), None)
         arrays["permutation"] = replace(order, dims=("pivot", ""))
     arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
     if mean is not None:
@@ -73,20 +70,17 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
 
 
 def from_result(result: Result) -> Factorization:
-    variances, found, order = (
-        result.arrays["variance"],
-        result.facts,
-        vector_of(result, "permutation"),
-    )
+    variances = result.arrays["variance"]
+    found = result.facts
     return Factorization(
         result.arrays[_name(result)].source,
         found["tile"],
         variances.source.block()[:, 0],
         -math.inf if found["logdet"] is None else found["logdet"],
         variances.rows,
-        None if order is None else order.astype(np.int64),
-        found["error_bound"],
-        found.get("jitter"),
+        order=vector_of(result, "permutation"),
+        error=found["error_bound"],
+        jitter=found.get("jitter"),
         tolerance=found.get("tolerance"),
         compression=found.get("compression"),
         achieved=found.get("achieved_error"),

@@ -14,7 +14,7 @@ from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import inspect
+from blockmvn.engine.resume import run_unstored
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Grid
@@ -30,7 +30,7 @@ def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
     """Whether a symmetric matrix is a valid covariance, and which variables are at fault."""
     recipe = Recipe(sigma)
     run = Options().updated(options)
-    return inspect(
+    return run_unstored(
         recipe.request("diagnose"),
         lambda job: diagnosis.diagnose(job, survey(job, recipe.sigma)),
         run,
@@ -61,11 +61,9 @@ def repair(
     (1 − α) Σ + α diag Σ with the least α, at any size. No eigenvalue of the correlations is left
     below `min_eigenvalue`, by default 1e-8.
     """
-    run, recipe, method = (
-        Options().updated(options),
-        Recipe(sigma),
-        one_of("method", method, ("nearest", "shrink")),
-    )
+    run = Options().updated(options)
+    recipe = Recipe(sigma)
+    method = one_of("method", method, ("nearest", "shrink"))
     floor = (
         FLOOR
         if min_eigenvalue is None
@@ -86,7 +84,14 @@ def repair(
         else:
             found = repairing.shrink(job, survey(job, recipe.sigma), floor)
         job.run(
-            Step("write", target.grid, target.dtype, Mirrored(target), found.source, lower=True)
+            Step(
+                "write",
+                target.grid,
+                target.dtype,
+                out=Mirrored(target),
+                start=found.source,
+                lower=True,
+            )
         )
         if not found.distance:
             messages.log.info(f"{recipe.sigma.name} needed no repair")

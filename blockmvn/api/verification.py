@@ -10,12 +10,14 @@ from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path, load, matching, values_of
 from blockmvn.api.basis import Recipe
-from blockmvn.api.factor import Factor, as_factor, operations_on
+from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.rows import Rows
-from blockmvn.engine.job import Job, Sizing
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.resume import Request, inspect
+from blockmvn.engine.request import Request
+from blockmvn.engine.resume import run_unstored
+from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
@@ -67,7 +69,6 @@ def _checksums(result: Result, options: Options) -> Verification:
                 "checksums",
                 Grid.regular(t.grid.counts, (1, 1)),
                 double(),
-                None,
                 finish=_Checksum(t),
                 reports=True,
             )
@@ -75,7 +76,7 @@ def _checksums(result: Result, options: Options) -> Verification:
         ]
         return [fault for step in steps for _, fault in sorted(job.run(step).items())]
 
-    problems = inspect(Request("verify", Sizing(1, stored, rows=1), {}), work, options)
+    problems = run_unstored(Request("verify", Sizing(1, stored, rows=1), {}), work, options)
     return Verification(problems, sum(tiles.count for tiles in stored))
 
 
@@ -113,7 +114,9 @@ def _residual(
         return checking.residual(job, admitted, checked), error
 
     recipe.tile = found.tile
-    gap, error = inspect(recipe.request("verify", inputs={"factor": factor._lower}), work, options)
+    gap, error = run_unstored(
+        recipe.request("verify", inputs={"factor": factor._lower}), work, options
+    )
     where = messages.variable(gap.variable, recipe.labels)
     problem = (
         f"L Lᵀ is not Σ: the residual is {gap.size:.2g} at {where}, where "
@@ -137,18 +140,19 @@ def _residual(
 def _fit(
     x: MatrixLike, sigma: MatrixLike, mean: MatrixLike, report: Verification, options: Options
 ) -> Verification:
-    basis = operations_on(sigma)._basis
-    rows, center = (
-        Rows.of(x, "the samples", basis.d, basis.labels),
-        basis.center(mean),
-    )
+    factor = as_factor(sigma)
+    basis = factor._basis if factor else Recipe(sigma)
+    rows = Rows.of(x, "the samples", basis.d, basis.labels)
+    center = basis.center(mean)
     if not rows.n:
         raise InputError("there are no samples to check.")
 
     def work(job: Job) -> dict[str, float]:
         return checking.fit(job, basis.factorize(job), rows.admitted(job), values_of(center))
 
-    tests = inspect(basis.request("verify", rows.n, {"x": rows.array}, returns=0), work, options)
+    tests = run_unstored(
+        basis.request("verify", rows.n, {"x": rows.array}, returns=0), work, options
+    )
     chances = {test: min(1.0, p * len(tests)) for test, p in tests.items()}
     problems = [
         f"the samples do not fit, judged by {test} after whitening (p = {p:.1g})"

@@ -14,15 +14,12 @@ _common = flags.together(flags.factoring, flags.reading, flags.running, command)
 
 
 def _apply(call: Call, method: str, **settings: Any) -> Report:
-    from blockmvn.api.factor import operations_on
+    from blockmvn.api.commands import operations_on
 
     data = [call.table(call.data)] if call.given("data") else []
-    operation = getattr(
-        operations_on(call.matrix(call.sigma), **call.given(*flags.FACTORING)), method
-    )
-    return written(
-        operation(*data, call.out, **settings, **call.given("mean"), **call.run), call.out
-    )
+    operations = operations_on(call.matrix(call.sigma), **call.given(*flags.FACTORING))
+    settings |= call.given("mean")
+    return written(getattr(operations, method)(*data, call.out, **settings, **call.run), call.out)
 
 
 @click.command(epilog="Example: blockmvn solve factor.zarr b.npy -o x.zarr")

@@ -64,7 +64,7 @@ def _values(call: Call) -> Any:
 @command
 def condition(call: Call) -> Report:
     """The distribution of the other variables, given the values of some."""
-    from blockmvn.api.conditional import deferred
+    from blockmvn.api.commands import deferred, mean_and_variance
 
     if call.covariance and call.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")
@@ -75,4 +75,4 @@ def condition(call: Call) -> Report:
         return written(given.sample(call.n, call.out, seed=call.seed, **call.run), call.out)
     if call.covariance:
         return written(given.covariance(call.out, **call.run), call.out)
-    return written(given._table(call.out), call.out)
+    return written(mean_and_variance(given, call.out), call.out)

@@ -37,7 +37,7 @@ class Call:
     @functools.cached_property
     def run(self) -> dict[str, Any]:
         """The run options, as keywords."""
-        from blockmvn.api.inspection import process_memory
+        from blockmvn.api.commands import process_memory
 
         options = {"progress": sys.stderr.isatty(), **self.given(*flags.RUNNING)}
         if "memory" in options:
@@ -147,16 +147,14 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
 
     @functools.wraps(function)
     def wrapped(**values: Any) -> Report:
-        from blockmvn.api.allowance import reading_with
-        from blockmvn.engine.options import Options
+        from blockmvn.api.commands import reading
         from blockmvn.errors import BlockMVNError
 
         try:
             with _messages_to_stderr():
                 call = Call(values)
-                call.run  # noqa: B018  (checks the options and loads the engine, before the clock starts)
-                began = time.perf_counter()
-                with reading_with(Options().updated(call.run), values.get("out")):
+                with reading(values.get("out"), **call.run):
+                    began = time.perf_counter()
                     found = function(call)
                 report = {**found, "seconds": round(time.perf_counter() - began, 3)}
         except (BlockMVNError, OSError) as error:

@@ -85,7 +85,9 @@ def _steps(
     path: str, root: Any, overrides: dict[str, Any]
 ) -> list[tuple[click.Command, dict[str, Any]]]:
     """Every step with its values, all checked before the first one runs."""
-    shared, commands, folder = _load(path), _commands(root), os.path.dirname(path)
+    shared = _load(path)
+    commands = _commands(root)
+    folder = os.path.dirname(path)
     steps = shared.pop("step", [{}])
     if not (steps and isinstance(steps, list) and all(isinstance(step, dict) for step in steps)):
         raise _refuse(f"{path}: write each step under a line [[step]].")

@@ -67,6 +67,6 @@ def simulate(call: Call) -> Report:
 @command
 def plan(call: Call) -> Report:
     """Show what a run would need, without computing."""
-    from blockmvn.api import inspection
+    from blockmvn.api import commands
 
-    return inspection.plan(call.matrix_or_kernel(call.sigma), call.n, call.dtype, **call.run)
+    return commands.plan(call.matrix_or_kernel(call.sigma), call.n, call.dtype, **call.run)

@@ -15,7 +15,7 @@ from blockmvn.cli.call import Call, Report, command, written
 @command
 def info(call: Call) -> Report:
     """Show what a file or a result holds, and how it is understood."""
-    from blockmvn.api.inspection import describe
+    from blockmvn.api.commands import describe
 
     return describe(call.matrix(call.path, "columns"))
 

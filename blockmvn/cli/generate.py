@@ -19,7 +19,7 @@ def generate() -> None:
 @command
 def toeplitz(call: Call) -> Report:
     """The D × D test matrix whose first row is D, D-1, ..., 1."""
-    from blockmvn.api.inspection import countdown
+    from blockmvn.api.commands import countdown
 
     return written(bm.toeplitz(countdown(call.d)).save(call.out, **call.run), call.out)
 

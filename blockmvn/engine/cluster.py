@@ -16,11 +16,12 @@ from dask.utils import parse_timedelta
 from blockmvn import messages
 from blockmvn.engine import graph, worker
 from blockmvn.engine.budget import Footprint
+from blockmvn.engine.build import build
 from blockmvn.engine.loop import Outcome
 from blockmvn.engine.plan import Task
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace
-from blockmvn.errors import BlockMVNError, ClusterError, InputError
+from blockmvn.errors import BlockMVNError, BudgetError, ClusterError, InputError
 from blockmvn.tiles.step import Step
 
 _RESUMES = "Finished tiles are kept, and with `out` the same call resumes."
@@ -66,7 +67,7 @@ def _build_probe() -> Callable[[], str]:
     def probe() -> str:
         try:
             from blockmvn import __version__
-            from blockmvn.engine.worker import build
+            from blockmvn.engine.build import build
         except ImportError as error:
             return f"no usable blockmvn ({error})"
         return f"blockmvn {__version__} (build {build()})"
@@ -124,10 +125,10 @@ class Cluster:
         probe = _build_probe()
         builds = {f"worker {address}": b for address, b in self._on_workers(probe).items()}
         builds["the scheduler"] = self._ask(lambda: self.client.run_on_scheduler(probe))
-        for who, build in builds.items():
-            if build != probe():
+        for who, theirs in builds.items():
+            if theirs != probe():
                 raise ClusterError(
-                    f"{who} has {build}, but this is {probe()}. Install the same everywhere."
+                    f"{who} has {theirs}, but this is {probe()}. Install the same everywhere."
                 )
         self.survey()
 
@@ -143,9 +144,15 @@ class Cluster:
 
     def share(self, least: int) -> tuple[int, int]:
         """How many tasks of at least `least` bytes can run at once, and the memory of each."""
-        slots = [
-            (max(1, min(threads, room // least)), room) for threads, room in self.workers.values()
-        ]
+        self.survey()  # workers come and go
+        if least > self.room:
+            address = min(self.workers, key=lambda at: self.workers[at][1])
+            raise BudgetError(
+                f"a task needs {messages.size(least)}, but worker {address} has room for "
+                f"{messages.size(self.room)}. Raise its memory limit or `memory`, or choose a "
+                "smaller `tile`."
+            )
+        slots = [(min(threads, room // least), room) for threads, room in self.workers.values()]
         return sum(count for count, _ in slots), min(room // count for count, room in slots)
 
     def _ticket(self, step: Step, tasks: list[Task]) -> worker.Ticket:
@@ -168,7 +175,7 @@ class Cluster:
         key = f"{uuid.uuid4().hex}.step"
         scratch.put(key, data)
         return worker.Ticket(
-            f"{scratch}/{key}", hashlib.sha256(data).hexdigest(), worker.build(), self._memory
+            f"{scratch}/{key}", hashlib.sha256(data).hexdigest(), build(), self._memory
         )
 
     def run(self, step: Step, tasks: list[Task], workers: int, progress: Progress) -> list[Outcome]:

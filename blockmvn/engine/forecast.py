@@ -4,18 +4,18 @@ import heapq
 from collections.abc import Sequence
 from typing import Any
 
-from blockmvn.engine import budget, machine, plan
+from blockmvn.engine import machine, plan
 from blockmvn.engine.budget import Footprint
 from blockmvn.engine.job import Job
 from blockmvn.engine.plan import Task
 from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step
 
-READ_RATE = 2.5e9
+_READ_RATE = 2.5e9
 """Bytes a second that one core is assumed to read or write, checksum included."""
 
 
-def traffic(step: Step, task: Task, first: int | None = None) -> int:
+def _traffic(step: Step, task: Task, first: int | None = None) -> int:
     """Bytes that a task reads and writes, if its sums begin at term `first`."""
     group, grid = task.group, step.grid
     tiles = list(group.tiles(step))
@@ -35,7 +35,7 @@ def traffics(step: Step, tasks: list[Task]) -> list[int]:
     amounts = []
     for task in tasks:
         tiles = list(task.group.tiles(step))
-        amounts.append(traffic(step, task, parked.get(tiles[0])))
+        amounts.append(_traffic(step, task, parked.get(tiles[0])))
         parked.update(dict.fromkeys(tiles, task.group.stop))
     return amounts
 
@@ -80,14 +80,13 @@ def forecast(job: Job, steps: Sequence[Step]) -> dict[str, Any]:
             largest = max(footprint.task_bytes(*shape) for shape in shapes)
             peak = max(peak, min(workers, len(tasks)) * largest)
             times = [
-                task.work / speed + nbytes / READ_RATE
+                task.work / speed + nbytes / _READ_RATE
                 for task, nbytes in zip(tasks, traffics(step, tasks), strict=True)
             ]
             seconds += makespan(tasks, times, workers)
-    held = budget.usable(job.memory - job.baseline) - job.room
     return {
         "workers": most_workers,
         "tasks": count,
-        "peak_memory": job.baseline + budget.memory_for(peak + held),
+        "peak_memory": job.ledger.memory_with(peak),
         "estimated_seconds": round(seconds, 2),
     }

@@ -100,7 +100,9 @@ class _Accumulator:
         return self.step.grid.rows[i], self.step.grid.cols[j]
 
     def _begin(self, i: int, j: int, memory: Array) -> None:
-        step, region, terms = self.step, self._region(i, j), self.step.terms(i, j)
+        step = self.step
+        region = self._region(i, j)
+        terms = self.step.terms(i, j)
         if step.out and not step.reports and (receipts := step.out.holds(*region)):
             self.outcome.receipts += receipts
             self.outcome.found += 1
@@ -116,7 +118,8 @@ class _Accumulator:
         elif added is None:
             total[...] = 0
         stop = terms.stop if self.group.stop is None else min(terms.stop, self.group.stop)
-        self.sums[i, j], self.terms[i, j] = total, range(max(added or 0, terms.start), stop)
+        self.sums[i, j] = total
+        self.terms[i, j] = range(max(added or 0, terms.start), stop)
 
     def run(self, tick: Tick) -> Outcome:
         first = min((terms.start for terms in self.terms.values()), default=0)

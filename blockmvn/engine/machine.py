@@ -36,6 +36,10 @@ def available_memory() -> int:
     return max(0, available)
 
 
+def default_memory() -> int:
+    return available_memory() // 4
+
+
 def cores() -> int:
     count = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

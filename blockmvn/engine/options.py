@@ -39,9 +39,8 @@ def parse_memory(value: object) -> int:
     amount = math.nan
     if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
         number, prefix, binary = match.groups()
-        amount = float(number) * (1024 if binary else 1000) ** " kmgt".index(
-            (prefix or " ").lower()
-        )
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        amount = float(number) * (1024 if binary else 1000) ** power
     elif isinstance(value, Real) and not isinstance(value, bool):
         amount = float(value)
     if not 1 <= amount < math.inf:

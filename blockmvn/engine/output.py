@@ -3,8 +3,9 @@
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from blockmvn import messages
@@ -24,7 +25,7 @@ _ATTRIBUTE = "user.blockmvn"
 
 class Output(ABC):
     def __init__(self, location: Location) -> None:
-        self.folder, self.name = folder_at(location), str(location)
+        self.folder, self.name = folder_at(location), os.fspath(location)
 
     @abstractmethod
     def occupied(self) -> bool:
@@ -49,8 +50,7 @@ class ZarrOutput(Output):
         if read_record(self.folder) is None and not is_vacant(self.folder):
             raise InputError(
                 f"{self.name} holds something that is not a blockmvn result, which is never "
-                "overwritten. "
-                "Move it, or choose another output."
+                "overwritten. Move it, or choose another output."
             )
         parent = self.folder.path.rpartition("/")[0]
         if parent and not parent.endswith("/") and read_record(self.folder.at(parent)):
@@ -60,13 +60,11 @@ class ZarrOutput(Output):
     def prepare(self, job: Job) -> None:
         record = read_record(self.folder) or {}
         ours = {"zarr.json", *record.get("arrays", ()), *record.get("labels", ())}
-        if foreign := sorted(
-            x for x in self.folder.names() if record and x not in ours and x[0] != "."
-        ):
+        foreign = sorted(x for x in self.folder.names() if x not in ours and x[0] != ".")
+        if record and foreign:
             raise InputError(
                 f"{self.name} also holds {messages.listing(foreign)}, which `overwrite` would "
-                "delete. "
-                "Move that, or choose another output."
+                "delete. Move that, or choose another output."
             )
 
     def _read(self) -> Result:
@@ -97,7 +95,11 @@ class FileOutput(Output):
     def write(self, path: str, array: Labelled, job: Job) -> None: ...
 
     @abstractmethod
-    def read(self, written: Labelled | None, facts: Mapping[str, Any]) -> Labelled: ...
+    def as_written(self, array: Labelled) -> Labelled:
+        """`array`, with its numbers read from the file."""
+
+    @abstractmethod
+    def reopen(self, shape: Sequence[int]) -> Labelled: ...
 
     def occupied(self) -> bool:
         if self.folder.present() and not self.folder.is_file():
@@ -118,16 +120,13 @@ class FileOutput(Output):
 
     def open(self) -> Result:
         record = self._record()
-        return Result(
-            record["kind"],
-            {"data": self.read(None, record["facts"])},
-            record["facts"],
-            record["job"],
-        )
+        data = replace(self.reopen(record["shape"]), notes=record["facts"])
+        return Result(record["kind"], {"data": data}, record["facts"], record["job"])
 
     def publish(self, job: Job, draft: Draft, result: Result) -> Result:
         local = TemporaryFolder(None) if self.folder.remote else None
-        path, array = f"{local.folder if local else draft.run}/file", result.arrays["data"]
+        path = f"{local.folder if local else draft.run}/file"
+        array = result.arrays["data"]
         self.write(path, array, job)
         draft.confirm()
         if isinstance(self.folder, RemoteFolder):
@@ -137,6 +136,7 @@ class FileOutput(Output):
                 "kind": result.kind,
                 "facts": result.facts,
                 "job": result.job,
+                "shape": array.shape,
                 "stamp": _stamp(path),
             }
             with suppress(OSError, AttributeError):
@@ -144,9 +144,8 @@ class FileOutput(Output):
             sync_path(path)
             os.replace(path, self.folder.path)
             sync_path(os.path.dirname(self.folder.path))
-        return Result(
-            result.kind, {"data": self.read(array, result.facts)}, result.facts, result.job
-        )
+        data = replace(self.as_written(array), notes=result.facts)
+        return replace(result, arrays={"data": data})
 
 
 def _stamp(path: str) -> list[int]:

@@ -6,15 +6,15 @@ import pickle
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from blockmvn.engine import budget, machine
+from blockmvn.engine.build import build
 from blockmvn.engine.graph import CancelledError, Slots
 from blockmvn.engine.loop import Outcome, accumulate
 from blockmvn.engine.options import ProcessMemory
 from blockmvn.engine.plan import Group
+from blockmvn.engine.workspace import place_of
 from blockmvn.errors import ClusterError
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.source import digest
@@ -22,14 +22,6 @@ from blockmvn.tiles.step import Step
 
 _SHARE_OF_LIMIT = 0.68
 """Dask pauses a worker at 80% of its limit, and starts to worry at 70%."""
-
-
-@cache
-def build() -> str:
-    """A hash of the package's code. Steps are pickled, so every process needs the same."""
-    return digest(
-        [path.read_text("utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    )[:8]
 
 
 def stamp(path: str) -> str | None:
@@ -49,7 +41,7 @@ def room(worker: Any, memory: int | None) -> int:
     allowed = [int(_SHARE_OF_LIMIT * limit) - used] if limit else []
     if memory:
         allowed.append(memory - used if isinstance(memory, ProcessMemory) else memory)
-    return budget.usable(min(allowed, default=machine.available_memory() // 4))
+    return budget.usable(min(allowed, default=machine.default_memory()))
 
 
 def survey(memory: int | None, dask_worker: Any) -> tuple[int, int]:
@@ -63,10 +55,10 @@ def unseen(stamps: Mapping[str, str | None]) -> str | None:
 
 
 def blind(address: str, path: str) -> ClusterError:
-    place = path.partition(".partial/")[0].partition("/blockmvn-")[0]
     return ClusterError(
-        f"worker {address} does not see the same {place} as this process. Put the inputs, `out` "
-        "and `scratch` on a file system that all share, under one path, or in an object store."
+        f"worker {address} does not see the same {place_of(path)} as this process. Put the inputs, "
+        "`out` and `scratch` on a file system that all share, under one path, or in an object "
+        "store."
     )
 
 
@@ -120,7 +112,8 @@ def compute(ticket: Ticket, group: Group, _work: float, *_earlier: Outcome) -> O
     from distributed import get_worker
 
     worker = get_worker()
-    task, key = worker.state.tasks.get(worker.get_current_task()), (worker.address, ticket)
+    task = worker.state.tasks.get(worker.get_current_task())
+    key = (worker.address, ticket)
     with _changed:
         if key not in _runs:
             _forget_idle()

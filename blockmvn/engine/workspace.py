@@ -4,7 +4,7 @@ import uuid
 from collections import Counter
 
 from blockmvn import messages
-from blockmvn.errors import BudgetError, StorageError
+from blockmvn.errors import BudgetError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.draft import Draft
@@ -17,6 +17,11 @@ from blockmvn.tiles.source import DType, Source
 def stored_bytes(grid: Grid, dtype: DType, share: float) -> int:
     (rows, cols), (height, width) = grid.counts, grid.chunk
     return int(rows * cols * share * (height * width * dtype.itemsize + 4096))
+
+
+def place_of(path: str) -> str:
+    """The `out` or `scratch` that one of our own folders belongs to."""
+    return path.partition(".partial/")[0].partition("/blockmvn-")[0]
 
 
 class Workspace:
@@ -101,19 +106,10 @@ class Workspace:
                 needed[device] = folder, nbytes + needed.get(device, (None, 0))[1], free
         for folder, total, free in needed.values():
             if total > free:
-                place = folder.path.partition(".partial/")[0].partition("/blockmvn-")[0]
+                place = place_of(folder.path)
                 raise BudgetError(
                     f"this needs {messages.size(total)} of disk at {place}, where "
                     f"{messages.size(free)} is free. Free some, or point `out` and `scratch` "
                     "at a larger disk."
                 )
         self._unwritten = {t: n for t, n in self._unwritten.items() if t.checksums is None}
-
-
-def storage_error(error: OSError) -> StorageError:
-    cause = error.strerror or str(error)
-    where = f" at {error.filename}" if error.filename else ""
-    return StorageError(
-        f"storage failed{where}: {cause}. Nothing finished is lost: "
-        "put that right, and the same command resumes."
-    )

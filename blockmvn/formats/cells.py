@@ -148,11 +148,8 @@ def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str 
             best.is_text(cell) for line in lines[-2:] for cell in best.split(line)[1:-1]
         )
         marked = [dialect for dialect in candidates if dialect.delimiter != " "]
-        best = (
-            best
-            if clean and any(len(best.split(line)) > 1 for line in lines[-2:])
-            else max(marked, key=score)
-        )
+        if not (clean and any(len(best.split(line)) > 1 for line in lines[-2:])):
+            best = max(marked, key=score)
     commas = [c for line in lines for c in best.split(line) if "," in c and best.is_number(c)]
     if not decimal and commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", c) for c in commas):
         raise InputError(

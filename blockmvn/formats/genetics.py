@@ -88,7 +88,8 @@ def open_genetic(path: str, name: str, hints: Hints) -> Labelled:
         raise InputError(
             f"{name} holds GCTA's counts of markers, not a covariance. Open the .grm.bin beside it."
         )
-    ids, program = _ids(f"{stem}.{kind}", path), "GCTA" if kind == "grm" else "PLINK"
+    ids = _ids(f"{stem}.{kind}", path)
+    program = "GCTA" if kind == "grm" else "PLINK"
     if suffix == ".bin":
         source, layout = _binary(path, name, kind, ids)
         array = Labelled(source, name, notes={"layout": layout})

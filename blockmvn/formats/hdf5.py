@@ -62,23 +62,21 @@ def open_hdf5(path: str, name: str, hints: Hints) -> Labelled:
         if direct
         else InFile(dataset, name, dataset.chunks, path, key)
     )
-    rows, cols, precision = (
-        _labels(dataset, 0),
-        _labels(dataset, 1),
-        dataset.attrs.get("blockmvn_precision"),
-    )
-    notes, ndim = {"format": "MATLAB 7.3" if matlab else "HDF5", "name": key}, dataset.ndim
+    rows = _labels(dataset, 0)
+    cols = _labels(dataset, 1)
+    precision = dataset.attrs.get("blockmvn_precision")
+    notes = {"format": "MATLAB 7.3" if matlab else "HDF5", "name": key}
+    ndim = dataset.ndim
     if direct:
         file.close()
     precision = None if precision is None else float(precision)
     return Labelled(
         Transposed(source) if matlab else source,
         name,
-        rows,
-        cols,
-        ndim,
-        None,
-        precision,
+        rows=rows,
+        cols=cols,
+        ndim=ndim,
+        stated_precision=precision,
         notes=notes,
     )
 

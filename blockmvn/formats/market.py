@@ -33,7 +33,8 @@ def open_market(path: str, name: str, _: Hints) -> Labelled:
         raise InputError(
             f"{name} holds only a pattern, with no values. Check that it is the right file."
         )
-    shape, sparse = as_matrix(tuple(map(int, sizes[:2])), name), layout == "coordinate"
+    shape = as_matrix(tuple(map(int, sizes[:2])), name)
+    sparse = layout == "coordinate"
     entries = int(sizes[2]) if sparse else shape[0] * shape[1]
     if entries > os.path.getsize(path) * (1100 if compressed else 2) or max(shape) > 10**7:
         raise InputError(
@@ -48,9 +49,9 @@ def open_market(path: str, name: str, _: Hints) -> Labelled:
     allowance().need(each * entries + 16 * shape[0], name, "can only be read whole")
     if compressed:
         with decompressed(path) as file:
-            matrix = mmread(file)
+            matrix = mmread(file, spmatrix=False)
     else:
-        matrix = mmread(path)
+        matrix = mmread(path, spmatrix=False)
     digits, values = Digits(), matrix.data if sparse else matrix
     digits.add([cell for row in sample for cell in row[2 * sparse :]], Dialect(" "))
     digits.whole = all((part == np.rint(part)).all() for part in (values.real, values.imag))

@@ -27,6 +27,6 @@ def open_matlab(path: str, name: str, hints: Hints) -> Labelled:
         name,
         "can only be read whole",
     )
-    values = loadmat(path, appendmat=False, variable_names=[key])[key]
+    values = loadmat(path, appendmat=False, spmatrix=False, variable_names=[key])[key]
     source = Sparse(values, name) if sparse else spooled(values, name)
     return Labelled(source, name, notes={"format": "MATLAB 5", "name": key})

@@ -70,19 +70,16 @@ def open_netcdf(path: str, name: str, hints: Hints) -> Labelled:
         if chunk:
             variable.set_var_chunk_cache(size=0)
         source = InFile(Typed(variable), name, chunk, path, key)
-        precision, notes = (
-            getattr(variable, "blockmvn_precision", None),
-            {"format": "NetCDF", "name": key},
-        )
+        precision = getattr(variable, "blockmvn_precision", None)
+        notes = {"format": "NetCDF", "name": key}
         precision = None if precision is None else float(precision)
         return Labelled(
             source,
             name,
-            _labels(variable, 0),
-            _labels(variable, 1),
-            variable.ndim,
-            None,
-            precision,
+            rows=_labels(variable, 0),
+            cols=_labels(variable, 1),
+            ndim=variable.ndim,
+            stated_precision=precision,
             notes=notes,
         )
 

@@ -13,7 +13,7 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.npy import raw_array
-from blockmvn.formats.sliced import DaskArray, InMemory, Locked, Sliced, Sparse, Typed
+from blockmvn.formats.sliced import DaskArray, Locked, Sliced, Sparse, Typed, held
 from blockmvn.formats.zarr_store import from_zarr_array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
@@ -54,7 +54,7 @@ def from_object(value: Any, name: str) -> Labelled:
         ) from None
     if array.dtype == object:
         raise InputError(f"{name} must be a path or an array, not {type(value).__name__}.")
-    return Labelled(InMemory(array, name), name, ndim=array.ndim)
+    return Labelled(held(array, name), name, ndim=array.ndim)
 
 
 def _is_plain(value: object) -> bool:
@@ -113,13 +113,20 @@ def _from_pandas(value: Any, name: str) -> Labelled:
     view = uniform and np.shares_memory(frame.iloc[:1].to_numpy(), frame.iloc[:1].to_numpy())
     source: Source
     if view or (frame.size <= 2**16 and uniform) or any(dtype.kind == "c" for dtype in kinds):
-        source = InMemory(frame.to_numpy(), name)
+        source = held(frame.to_numpy(), name)
     else:
         source = _Frame(frame, name)
     single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in kinds)
     cols = labels_from(frame.columns) if value.ndim == 2 else None
     precision = 2.0**-24 if single else None
-    return Labelled(source, name, labels_from(frame.index), cols, value.ndim, None, precision)
+    return Labelled(
+        source,
+        name,
+        rows=labels_from(frame.index),
+        cols=cols,
+        ndim=value.ndim,
+        stated_precision=precision,
+    )
 
 
 def _from_xarray(value: Any, name: str) -> Labelled:

@@ -91,8 +91,8 @@ def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
     return Labelled(
         source,
         name,
-        rows,
-        tuple(names) if labels_from_text(names) else None,
+        rows=rows,
+        cols=tuple(names) if labels_from_text(names) else None,
         stated_precision=precision,
         notes={"format": "Parquet"},
     )
@@ -107,10 +107,8 @@ def read_column(path: str, name: str, column: str) -> list[Any]:
 def write_parquet(path: str, array: Labelled, bands: Iterator[tuple[slice, Array]]) -> None:
     arrow, parquet = _libraries()
     names = array.cols or [str(at) for at in range(array.source.shape[1])]
-    kind, metadata = (
-        arrow.from_numpy_dtype(array.source.dtype),
-        {"blockmvn_precision": json.dumps(array.precision)},
-    )
+    kind = arrow.from_numpy_dtype(array.source.dtype)
+    metadata = {"blockmvn_precision": json.dumps(array.precision)}
     if array.rows:  # pandas then takes the names for its index
         column = {
             "name": None,

@@ -87,7 +87,8 @@ def heatmap(image: Array, array: Labelled) -> Any:
 
 
 def field(points: Array, values: Array, names: Sequence[str] | None, title: str) -> Any:
-    figure, (x, y) = _figure(6.4, 5.2), [*(names or ()), "x", "y"][:2] if names else ("x", "y")
+    figure = _figure(6.4, 5.2)
+    x, y = [*(names or ()), "x", "y"][:2] if names else ("x", "y")
     axes = figure.subplots()
     axes.set(title=_text(title), xlabel=_text(x))
     if points.shape[1] == 1:
@@ -105,7 +106,8 @@ def field(points: Array, values: Array, names: Sequence[str] | None, title: str)
 
 def render(figure: Any, kind: str) -> bytes:
     """The same figure gives the same bytes."""
-    matplotlib, file = messages.require("matplotlib", "plot", "plot"), io.BytesIO()
+    matplotlib = messages.require("matplotlib", "plot", "plot")
+    file = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "blockmvn"}):
         figure.savefig(
             file, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else None

@@ -67,7 +67,9 @@ def hash_files(paths: Iterable[str]) -> str:
     piece = 2**26
 
     def hash_piece(where: tuple[str, int]) -> str:
-        state, buffer, left = xxhash.xxh3_128(), memoryview(bytearray(2**18)), piece
+        state = xxhash.xxh3_128()
+        buffer = memoryview(bytearray(2**18))
+        left = piece
         with io.FileIO(where[0]) as file:
             file.seek(where[1])
             while left and (count := file.readinto(buffer[:left])):
@@ -121,13 +123,13 @@ class Packed(RawFile):
                 buffer = np.zeros(out[band].shape, self.stored)
                 for i, row in enumerate(buffer, rows.start + band.start):
                     if self.lower:
-                        start, stop, before = cols.start, min(cols.stop, i + 1), i * (i + 1) // 2
+                        start = cols.start
+                        stop = min(cols.stop, i + 1)
+                        before = i * (i + 1) // 2
                     else:
-                        start, stop, before = (
-                            max(cols.start, i),
-                            cols.stop,
-                            i * d - i * (i + 1) // 2,
-                        )
+                        start = max(cols.start, i)
+                        stop = cols.stop
+                        before = i * d - i * (i + 1) // 2
                     if start < stop:
                         part = row[start - cols.start : stop - cols.start]
                         if (

@@ -97,8 +97,7 @@ def _blaming(name: str) -> Iterator[None]:
             raise InputError(f"cannot read {name}: {error.strerror}.") from error
         raise InputError(
             f"{name} is truncated, damaged or not in a known format ({type(error).__name__}: "
-            f"{error}). "
-            "Copy or write it again."
+            f"{error}). Copy or write it again."
         ) from error
 
 
@@ -119,7 +118,9 @@ def _local(folder: Folder, name: str) -> tuple[str, Spool | None]:
 
 
 def open_path(location: Location, hints: Hints | None = None) -> Labelled:
-    folder, name, hints = folder_at(location), str(location), hints or Hints()
+    folder = folder_at(location)
+    name = os.fspath(location)
+    hints = hints or Hints()
     refuse_absent(folder, name)
     if zarr_store.is_zarr(folder):
         return select_columns(zarr_store.open_zarr(folder, name, hints.pick), hints.columns)
@@ -139,7 +140,9 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
 
 def read_names(location: Location, column: str | None, hints: Hints | None = None) -> list[Any]:
     """One column as it is, such as the group of each row."""
-    folder, name, hints = folder_at(location), str(location), hints or Hints()
+    folder = folder_at(location)
+    name = os.fspath(location)
+    hints = hints or Hints()
     refuse_absent(folder, name)
     if not zarr_store.is_zarr(folder):
         path, _download = _local(folder, name)

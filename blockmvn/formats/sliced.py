@@ -11,22 +11,15 @@ import numpy as np
 from blockmvn.errors import BlockMVNError, StorageError
 from blockmvn.formats.raw import as_matrix, hash_files, working_dtype
 from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
+from blockmvn.tiles.held import Held
 from blockmvn.tiles.source import Source, digest
 
 LIBRARY_LOCK = threading.RLock()
 
 
-class InMemory(Source):
-    """A NumPy array. It is only ever read."""
-
-    portable = False
-
-    def __init__(self, array: Array, name: str = "the array") -> None:
-        self.shape, self.dtype = as_matrix(array.shape, name), working_dtype(array.dtype, name)
-        self.array = array[:, None] if array.ndim == 1 else array
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        out[...] = self.array[rows, cols]
+def held(array: Array, name: str) -> Source:
+    as_matrix(array.shape, name)
+    return Held(array, working_dtype(array.dtype, name))
 
 
 class Sliced(Source):

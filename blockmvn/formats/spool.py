@@ -41,10 +41,8 @@ class Allowance:
         if nbytes > self.room:
             raise BudgetError(
                 f"{name} {why}, which does not fit in "
-                f"memory={messages.size(self.room + self.taken)}. "
-                f"Raise `memory` to {messages.size(nbytes + self.taken + 2**22)}, or save it as "
-                ".npy, "
-                "HDF5 or Zarr."
+                f"memory={messages.size(self.room + self.taken)}. Raise `memory` to "
+                f"{messages.size(nbytes + self.taken + 2**22)}, or save it as .npy, HDF5 or Zarr."
             )
 
 
@@ -74,8 +72,7 @@ class Spool:
         if nbytes > free:
             raise BudgetError(
                 f"reading {self.name} needs {messages.size(nbytes)} of disk, but "
-                f"{messages.size(free)} "
-                "is free. Point `scratch` at a larger disk."
+                f"{messages.size(free)} is free. Point `scratch` at a larger disk."
             )
 
     def write(self, data: Array | bytes) -> None:

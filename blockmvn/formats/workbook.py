@@ -7,10 +7,10 @@ from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats import text
 from blockmvn.formats.cells import Line
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.spool import allowance
+from blockmvn.formats.table import Table
 from blockmvn.tiles.labelled import Labelled
 
 
@@ -29,16 +29,19 @@ def _padded(sheet: Any) -> Iterator[Line]:
     )
     left, right = 2**20, 0
     for span in filter(None, spans):
-        left, right = (
-            min(left, span[0]) if len(span) > 1 or not right else left,
-            max(right, span[-1] + 1),
-        )
+        left = min(left, span[0]) if len(span) > 1 or not right else left
+        right = max(right, span[-1] + 1)
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [*row, *[None] * right][left:right]
         yield number, "\t".join(map(_cell, cells))
 
 
-def _table(path: str, name: str, hints: Hints) -> tuple[text.Table, Any, str]:
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=100, values_only=True)
+    return any(isinstance(value, int | float) for row in rows for value in row)
+
+
+def _table(path: str, name: str, hints: Hints) -> tuple[Table, Any, str]:
     openpyxl = messages.require("openpyxl", "excel", "an .xlsx file")
     with zipfile.ZipFile(path) as archive:
         whole = sum(
@@ -50,28 +53,15 @@ def _table(path: str, name: str, hints: Hints) -> tuple[text.Table, Any, str]:
     file = open(path, "rb")  # noqa: SIM115  (by name, openpyxl would insist on the suffix)
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if hints.pick is None:
-        sheets = {
-            title: sheet
-            for title, sheet in sheets.items()
-            if len(sheets) == 1
-            or any(
-                isinstance(v, int | float)
-                for row in sheet.iter_rows(max_row=100, values_only=True)
-                for v in row
-            )
-        }
+    if hints.pick is None and len(sheets) > 1:
+        sheets = {title: sheet for title, sheet in sheets.items() if _has_numbers(sheet)}
     if hints.pick not in sheets and (hints.pick is not None or len(sheets) != 1):
         file.close()
         raise InputError(
             f"{name} has the sheets {messages.listing(book.sheetnames, 20)}. Pick one with `name`."
         )
     title = hints.pick or next(iter(sheets))
-    return (
-        text.Table(_padded(sheets[title]), name, hints, "\t"),
-        file,
-        title,
-    )
+    return Table(_padded(sheets[title]), name, hints, "\t"), file, title
 
 
 def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
@@ -87,4 +77,4 @@ def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
 def read_column(path: str, name: str, column: str, hints: Hints) -> list[str]:
     table, file, _ = _table(path, name, hints)
     with file:
-        return text.column_of(table, column)
+        return table.column(column)

@@ -76,8 +76,7 @@ class Writer:
         if columnar and (kept := parquet.PIECE_BYTES * width * (4 + height // rows)) > room // 2:
             raise BudgetError(
                 f"Parquet needs about {messages.size(2 * kept)} of `memory` to index {width:,} "
-                "columns "
-                "written in such small parts. Raise `memory`, or write Zarr, HDF5 or .npy."
+                "columns written in such small parts. Raise `memory`, or write Zarr, HDF5 or .npy."
             )
         return rows
 

@@ -34,7 +34,8 @@ def _layout(array: Any) -> tuple[DType, bool, list[str]] | None:
     metadata, dtype = array.metadata.to_dict(), np.dtype(array.dtype)
     if metadata["zarr_format"] == 2:
         compressor = array.metadata.compressor
-        codecs, fortran = [compressor.codec_id] if compressor else [], metadata["order"] == "F"
+        codecs = [compressor.codec_id] if compressor else []
+        fortran = metadata["order"] == "F"
         if metadata["filters"] or (compressor and compressor.get_config().get("format", 1) != 1):
             return None
     else:
@@ -51,7 +52,8 @@ class ThroughZarr(Sliced):
     def __init__(self, array: Any, name: str, path: str | None) -> None:
         super().__init__(array, name, chunk_shape(array))
         self.path = path
-        self.portable, self.witness = path is not None, path and _metadata_file(array, path)
+        self.portable = path is not None
+        self.witness = path and _metadata_file(array, path)
 
     def identity(self) -> str | None:
         if self.path and "://" not in self.path:
@@ -78,11 +80,13 @@ class ChunkFiles(Source):
     def __init__(self, array: Any, name: str, path: str, layout: tuple[DType, bool, Sequence[str]]):
         self.name, self.path, self.ndim = name, path, array.ndim
         self.stored, self.fortran, self.codecs = layout
-        self.shape, self.chunk = as_matrix(array.shape, name), as_matrix(array.chunks, name)
+        self.shape = as_matrix(array.shape, name)
+        self.chunk = as_matrix(array.chunks, name)
         self.dtype = working_dtype(self.stored, name)
         self.fill, self.metadata = array.fill_value or 0, array.metadata
         self.nbytes = math.prod(self.chunk) * self.stored.itemsize
-        self.decodes, self.witness = bool(self.codecs), _metadata_file(array, path)
+        self.decodes = bool(self.codecs)
+        self.witness = _metadata_file(array, path)
         self.workspace = (len(self.codecs) + 2) * self.nbytes if self.codecs else 0
 
     @cached_property

@@ -128,7 +128,14 @@ def _labelled(array: Any, name: str, folder: Folder | None, path: str | None = N
         )
     path = path or (folder.path if folder else None)
     return Labelled(
-        source, name, labels[0], labels[1], array.ndim, path=path, notes=notes, warning=warning
+        source,
+        name,
+        rows=labels[0],
+        cols=labels[1],
+        ndim=array.ndim,
+        path=path,
+        notes=notes,
+        warning=warning,
     )
 
 

@@ -154,10 +154,8 @@ class StoredTiles(Target):
             return None
 
     def share(self, source: Source, rows: int) -> None:
-        if isinstance(source, StoredTiles) and (source.chunk, source.dtype) == (
-            self.chunk,
-            self.dtype,
-        ):
+        alike = (source.chunk, source.dtype) == (self.chunk, self.dtype)
+        if alike and isinstance(source, StoredTiles):
             for i, j in source.chunks():
                 if i < rows:
                     self.folder.link(source.folder, self.key(i, j))
@@ -245,7 +243,8 @@ class _Encoder:
             yield tile
             return
         for band in strips(*self.shape):
-            padded, rows = np.zeros((length(band), self.shape[1]), self.dtype), tile[band]
+            padded = np.zeros((length(band), self.shape[1]), self.dtype)
+            rows = tile[band]
             padded[: len(rows), : tile.shape[1]] = rows
             yield padded
 

@@ -23,16 +23,15 @@ class CompressedTiles(StoredTiles):
         if not 0 < entries <= height * width:
             raise DamagedError
         values = np.empty(entries, self.dtype) if memory is None else memory.reshape(-1)[:entries]
-        if not read_into(file, values) or file.read(5) != (
-            crc := checksum(values, checksum(head))
-        ).to_bytes(4, "little"):
+        if not read_into(file, values):
+            raise DamagedError
+        crc = checksum(values, checksum(head))
+        if file.read(5) != crc.to_bytes(4, "little"):
             raise DamagedError
         if rank == _DENSE:
             return values.reshape(height, width), crc
-        return LowRank(
-            values[: height * rank].reshape(height, rank),
-            values[height * rank :].reshape(rank, width),
-        ), crc
+        u, v = values[: height * rank], values[height * rank :]
+        return LowRank(u.reshape(height, rank), v.reshape(rank, width)), crc
 
     def _decode(self, file: File, i: int, j: int, part: Region | None, out: Array | None) -> int:
         tile, crc = self._whole(file, i, j, None)
@@ -49,13 +48,10 @@ class CompressedTiles(StoredTiles):
         return self._checked(i, j, lambda file: self._whole(file, i, j, buffer))[0]
 
     def _put(self, i: int, j: int, tile: Array | LowRank) -> int:
-        rank, parts = (
-            (tile.rank, (tile.u, tile.v)) if isinstance(tile, LowRank) else (_DENSE, (tile,))
-        )
-        head, arrays = (
-            rank.to_bytes(8, "little", signed=True),
-            [np.ascontiguousarray(p, self.dtype) for p in parts],
-        )
+        rank = tile.rank if isinstance(tile, LowRank) else _DENSE
+        parts = (tile.u, tile.v) if isinstance(tile, LowRank) else (tile,)
+        head = rank.to_bytes(8, "little", signed=True)
+        arrays = [np.ascontiguousarray(p, self.dtype) for p in parts]
         crc = checksum(head)
         for array in arrays:
             crc = checksum(array, crc)

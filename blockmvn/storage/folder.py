@@ -127,7 +127,8 @@ class LocalFolder(Folder):
 
     def write(self, key: str, parts: Iterable[Bytes], *, lasting: bool = False) -> None:
         # The folder itself is never created here: a task that outlives its run must fail.
-        temporary, final = f"{self.path}/.{uuid.uuid4().hex}.tmp", f"{self.path}/{key}"
+        temporary = f"{self.path}/.{uuid.uuid4().hex}.tmp"
+        final = f"{self.path}/{key}"
         try:
             with open(temporary, "wb") as file:
                 file.writelines(parts)
@@ -155,13 +156,14 @@ class LocalFolder(Folder):
         with suppress(FileNotFoundError):
             os.unlink(f"{self.path}/{key}")
 
-    def _walk(self) -> Iterator[str]:
+    def walk(self) -> Iterator[str]:
+        """The path of every file below the folder."""
         for root, _, names in os.walk(self.path, followlinks=True):
             yield from (f"{root}/{name}" for name in names)
 
     def files(self) -> dict[str, int]:
         sizes = {}
-        for path in self._walk():
+        for path in self.walk():
             with suppress(FileNotFoundError):
                 sizes[path[len(self.path) + 1 :]] = os.path.getsize(path)
         return sizes

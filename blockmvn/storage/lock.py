@@ -62,7 +62,9 @@ class Lease:
     """A lock in an object store: a file that its holder keeps rewriting."""
 
     def __init__(self, folder: RemoteFolder, name: str) -> None:
-        self._folder, self._name, self._released = folder, name, threading.Event()
+        self._folder = folder
+        self._name = name
+        self._released = threading.Event()
         self._owner = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
         if (other := self._read()) is not None:
             if self._alive(other):

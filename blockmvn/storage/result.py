@@ -134,7 +134,9 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             "Restore it, or compute the result again with `overwrite`."
         )
     labels = {dim: _read_labels(folder, dim, crc) for dim, crc in record.pop("labels").items()}
-    kind, job, described = record.pop("kind"), record.pop("job"), record.pop("arrays")
+    kind = record.pop("kind")
+    job = record.pop("job")
+    described = record.pop("arrays")
     notes = {"format": f"blockmvn result (Zarr v3), format {record.pop('format')}", "kind": kind}
     arrays = {}
     for key, array in described.items():
@@ -154,13 +156,13 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
         arrays[key] = Labelled(
             tiles,
             name,
-            labels.get(dims[0]),
-            labels.get(dims[1]),
-            ndim,
-            (dims[0], dims[1]),
-            array["precision"],
-            folder.path,
-            {**notes, **record},
+            rows=labels.get(dims[0]),
+            cols=labels.get(dims[1]),
+            ndim=ndim,
+            dims=(dims[0], dims[1]),
+            stated_precision=array["precision"],
+            path=folder.path,
+            notes={**notes, **record},
         )
     if kind == "matrix" and "mean" in arrays:
         arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])

@@ -16,10 +16,8 @@ class TemporaryFolder:
     """Removed when nothing refers to it any more, at exit, or after a kill by the next run."""
 
     def __init__(self, parent: str | None) -> None:
-        home, prefix = (
-            folder_at(parent or tempfile.gettempdir()),
-            f"blockmvn-tmp-{socket.gethostname()}-",
-        )
+        home = folder_at(parent or tempfile.gettempdir())
+        prefix = f"blockmvn-tmp-{socket.gethostname()}-"
         self.folder = home / f"{prefix}{uuid.uuid4().hex}"
         held = None
         if not home.remote:

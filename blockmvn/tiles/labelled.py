@@ -1,13 +1,15 @@
 """A source together with what its file or object said about it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.source import DType, Source, digest
+from blockmvn.tiles.views import Transposed
 
 Labels = tuple[str, ...]
 
@@ -25,6 +27,7 @@ class Labelled:
     source: Source
     name: str = "the matrix"
     """What messages call it."""
+    _: KW_ONLY
     rows: Labels | None = None
     cols: Labels | None = None
     ndim: int = 2
@@ -68,8 +71,24 @@ class Labelled:
             return self.cols or self.rows
         return self.rows if self.dimensions[0] == "variable" else self.cols
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """Every file that it comes from."""
+        return tuple(path for path in (self.path, *self.other_paths) if path)
+
     def identity(self) -> str | None:
         entries = self.source.identity()
         return entries and digest(
             entries, self.rows, self.cols, self.ndim, self.precision, self.mean
         )
+
+
+def as_column(array: Labelled) -> Labelled:
+    """A vector, also where it was saved as one row or one column of a table."""
+    height, width = array.source.shape
+    if width == 1:
+        return replace(array, ndim=1, cols=None, dims=None)
+    if height == 1:
+        source = Transposed(array.source)
+        return replace(array, source=source, ndim=1, rows=array.cols, cols=None, dims=None)
+    raise InputError(f"{array.name} must be a vector, but its shape is {array.shape}.")

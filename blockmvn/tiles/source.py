@@ -63,7 +63,8 @@ class Source(ABC):
 
     def block(self, rows: slice | None = None, cols: slice | None = None) -> Array:
         """The rectangle as a new array; the whole matrix by default."""
-        rows, cols = rows or slice(0, self.shape[0]), cols or slice(0, self.shape[1])
+        rows = rows or slice(0, self.shape[0])
+        cols = cols or slice(0, self.shape[1])
         out = np.empty((length(rows), length(cols)), self.dtype)
         if out.size:
             self.read(rows, cols, out)

@@ -4,7 +4,7 @@ out[i,j] = finish(start[i,j] + sign Σₖ left[i,k] right[j,k]ᵀ)
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from enum import Enum
 from functools import cached_property
 from typing import Any, Protocol
@@ -29,6 +29,7 @@ class Product:
     left: Source
     right: Source
     inner: Axis
+    _: KW_ONLY
     sign: float = -1.0
     terms: Terms = Terms.ALL
     transpose: bool = True
@@ -58,7 +59,8 @@ class Step:
     name: str
     grid: Grid
     dtype: DType
-    out: Target | None
+    _: KW_ONLY
+    out: Target | None = None
     start: Source | None = None
     product: Product | None = None
     finish: Finish | None = None
@@ -114,7 +116,7 @@ class Step:
 
 
 def copy(name: str, source: Source, out: Target, finish: Finish | None = None) -> Step:
-    return Step(name, out.grid, out.dtype, out, source, finish=finish)
+    return Step(name, out.grid, out.dtype, out=out, start=source, finish=finish)
 
 
 def envelope(source: Source, axis: Axis) -> Array:

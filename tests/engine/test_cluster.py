@@ -12,7 +12,7 @@ from servers import Processes, free_port, wait_until
 from support import countdown, invoke, random_covariance, report
 
 import blockmvn as bm
-from blockmvn.engine import graph, worker
+from blockmvn.engine import build, graph, worker
 
 SIGMA = random_covariance(45)
 LONG = bm.toeplitz(np.arange(1500, 0, -1))
@@ -90,7 +90,10 @@ def test_ctrl_c_leaves_the_cluster_clean_and_threads_resume(cluster):
     LONG.save("sigma.zarr")
     line = "factor sigma.zarr -o factor.zarr --tile 50"
     child = subprocess.Popen(
-        [sys.executable, "-m", "blockmvn", *line.split(), "--scheduler", cluster.address]
+        [sys.executable, "-m", "blockmvn", *line.split(), "--scheduler", cluster.address],
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # background jobs ignore it
     )
     wait_until(some_tiles)
     child.send_signal(signal.SIGINT)
@@ -125,11 +128,11 @@ def test_a_broken_cluster_gives_a_message(tmp_path_factory):
             bm.cholesky(SIGMA, "factor.zarr", scheduler=own.client)
         own.add_worker()
         (address,) = wait_until(own.client.nthreads)
-        for name, value, message in (
-            ("stamp", None, "does not see"),
-            ("build", "old", "has blockmvn"),
+        for module, name, value, message in (
+            (worker, "stamp", None, "does not see"),
+            (build, "build", "old", "has blockmvn"),
         ):
-            own.client.run(lambda n=name, v=value: setattr(worker, n, lambda *_: v))
+            own.client.run(lambda m=module, n=name, v=value: setattr(m, n, lambda *_: v))
             with pytest.raises(bm.BlockMVNError, match=f"worker {address} {message}"):
                 bm.cholesky(SIGMA, "factor.zarr", scheduler=own.client)
 

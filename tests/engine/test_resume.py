@@ -12,7 +12,7 @@ from support import ROOT, chunk_writes, countdown, interrupted, invoke, snapshot
 
 import blockmvn as bm
 from blockmvn.algorithms import sampling
-from blockmvn.api.factor import operations_on
+from blockmvn.api.commands import operations_on
 from blockmvn.engine import job, loop
 from blockmvn.storage import folder
 from blockmvn.storage.draft import Draft

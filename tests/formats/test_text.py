@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import added_mebibytes, close, needs_proc, random_covariance
 
 import blockmvn as bm
-from blockmvn.formats import text
+from blockmvn.formats import table, text
 
 NAMES = ["Größe", "b b", "c,c", "d", "e", "f"]
 MATRIX = [[2, 0.5, 0.25], [0.5, 3, 0.125], [0.25, 0.125, 4]]
@@ -188,7 +188,7 @@ def test_a_mean_in_its_usual_forms(content):
 
 
 def test_the_fast_parser_agrees_and_names_a_late_bad_cell(monkeypatch):
-    monkeypatch.setattr(text, "_ARROW_FROM", 0)
+    monkeypatch.setattr(table, "_LARGE", 0)
     values = np.random.default_rng(0).standard_normal((300, 4)) * 1e-300
     values[200, 1] = np.nan
     content = pd.DataFrame(values).to_csv()

@@ -1,4 +1,4 @@
-"""What the command line needs beyond the public calls."""
+"""The cost of a run, without running it."""
 
 from typing import Any, Unpack
 
@@ -8,43 +8,18 @@ from blockmvn.algorithms.cholesky import cholesky_step
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.sampling import correlate_step
 from blockmvn.algorithms.survey import Covariance, lower_share
-from blockmvn.api.arguments import MatrixLike, load
+from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import as_factor
 from blockmvn.engine.forecast import forecast
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.staging import nested
 from blockmvn.engine.workspace import Workspace, stored_bytes
-from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
-from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.step import Step, envelope
-
-
-def process_memory(memory: str | int) -> int:
-    """On the command line, `memory` bounds the whole process."""
-    return ProcessMemory(parse_memory(memory))
-
-
-def countdown(d: int) -> Array:
-    return np.arange(whole_number("d", d, 1, MOST_VARIABLES), 0, -1)
-
-
-def describe(source: MatrixLike) -> dict[str, Any]:
-    factor = as_factor(source)
-    array = factor._lower if factor else load(source, "the matrix")
-    shape, labels = array.shape, array.labels
-    return {
-        **array.notes,
-        "shape": list(shape),
-        "d": factor._factor.d if factor else shape[-1],
-        "dtype": array.source.dtype.name,
-        "precision": array.precision,
-        "labels": list(labels) if labels else None,
-        "warning": array.warning,
-        **({"chunks": list(array.source.chunk[: array.ndim])} if array.source.chunk else {}),
-    }
 
 
 def plan(
@@ -69,16 +44,17 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         recipe = Recipe(sigma, dtype=dtype)
         job.choose_tile(recipe.request("plan", n or 0, returns=0).sizing)
         source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
-        first, lower = envelope(source, grid.rows), StoredTiles(nowhere, grid, recipe.dtype)
+        first = envelope(source, grid.rows)
+        lower = StoredTiles(nowhere, grid, recipe.dtype)
         if not source.symmetric:
             steps.append(
-                Step("check", grid, np.dtype("f8"), None, source, None, None, True, first, 1)
+                Step("check", grid, np.dtype("f8"), start=source, lower=True, first=first, spare=1)
             )
         checked = Covariance(source, np.empty(0), first, grid.rows, "", None, 0.0)
         steps.append(cholesky_step(checked, lower))
         disk += stored_bytes(grid, recipe.dtype, lower_share(first))
         if source.decodes:
-            share = lower_share(first) if job.nested(source, grid) else 1.0
+            share = lower_share(first) if nested(source, grid) else 1.0
             disk += stored_bytes(grid, np.dtype("f8"), share)
     d = lower.shape[0]
     if n is not None:
@@ -91,7 +67,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         "n": n,
         "tile": job.tile,
         "tiles": side * (side + 1) // 2,
-        "memory": int(job.memory),
+        "memory": int(job.ledger.memory),
         **forecast(job, steps),
         "disk": disk,
         "free_disk": (folder_at(job.options.scratch or ".").free() or (0, None))[1],

@@ -1,0 +1,66 @@
+"""What the command line needs beyond the public calls. It imports no other part of the engine."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Unpack
+
+import numpy as np
+
+from blockmvn.api.allowance import reading_with
+from blockmvn.api.arguments import MatrixLike, load
+from blockmvn.api.basis import Recipe
+from blockmvn.api.conditional import deferred, mean_and_variance
+from blockmvn.api.factor import as_factor, refuse_settings
+from blockmvn.api.operations import Operations
+from blockmvn.api.planning import plan
+from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.tiles.grid import Array
+
+__all__ = [
+    "countdown",
+    "deferred",
+    "describe",
+    "mean_and_variance",
+    "operations_on",
+    "plan",
+    "process_memory",
+    "reading",
+]
+
+
+def reading(out: str | None, **options: Unpack[RunOptions]) -> AbstractContextManager[None]:
+    """Files that a command opens keep to its run options."""
+    return reading_with(Options().updated(options), out)
+
+
+def operations_on(sigma: MatrixLike, **how: Any) -> Operations:
+    """A factor, or a covariance that each operation factors in its own job."""
+    if (factor := as_factor(sigma)) is None:
+        return Operations(Recipe(sigma, **how), Options())
+    refuse_settings(factor, **how)
+    return factor
+
+
+def process_memory(memory: str | int) -> int:
+    """On the command line, `memory` bounds the whole process."""
+    return ProcessMemory(parse_memory(memory))
+
+
+def countdown(d: int) -> Array:
+    return np.arange(whole_number("d", d, 1, MOST_VARIABLES), 0, -1)
+
+
+def describe(source: MatrixLike) -> dict[str, Any]:
+    factor = as_factor(source)
+    array = factor._lower if factor else load(source, "the matrix")
+    shape, labels = array.shape, array.labels
+    return {
+        **array.notes,
+        "shape": list(shape),
+        "d": factor._factor.d if factor else shape[-1],
+        "dtype": array.source.dtype.name,
+        "precision": array.precision,
+        "labels": list(labels) if labels else None,
+        "warning": array.warning,
+        **({"chunks": list(array.source.chunk[: array.ndim])} if array.source.chunk else {}),
+    }

@@ -1,0 +1,57 @@
+"""Keeps a run from changing its input files, and notices if something else does."""
+
+import os
+from contextlib import suppress
+
+from blockmvn import messages
+from blockmvn.engine.request import Description, Inputs
+from blockmvn.errors import InputError
+from blockmvn.storage.folder import Folder, LocalFolder
+from blockmvn.storage.locations import overlap
+from blockmvn.tiles.labelled import Labelled
+
+
+def check_output(out: Folder, name: str, inputs: Inputs) -> None:
+    for array in filter(None, inputs.values()):
+        if any(overlap(path, out.path) for path in array.paths):
+            raise InputError(
+                f"the output {name} is, holds or lies in an input ({array.name}), "
+                "and inputs are never changed. Choose another output."
+            )
+
+
+def _stamp(array: Labelled) -> int:
+    """Changes when a local file of the array is written, replaced or removed."""
+    path, stamp = array.path, 0
+    # Our own results are checked against their checksums with every read.
+    if not path or "://" in path or array.notes.get("kind", "matrix") != "matrix":
+        return stamp
+    for file in LocalFolder(path).walk() if os.path.isdir(path) else [path]:
+        with suppress(OSError):
+            status = os.stat(file)
+            stamp ^= hash((file, status.st_ino, status.st_size, status.st_mtime_ns))
+    return stamp
+
+
+class Watch:
+    """Begins before the inputs are first read."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._before = {key: (array, _stamp(array)) for key, array in inputs.items() if array}
+
+    def confirm(self, described: Description | None = None) -> None:
+        """Refuse a result whose input changed. Without its hash, that is only suspected."""
+        for key, (array, stamp) in self._before.items():
+            if _stamp(array) == stamp:
+                continue
+            identity = described["inputs"][key] if described else None
+            if identity is None:
+                messages.warn(
+                    f"{array.name} was written to while this call read it. If its numbers "
+                    "changed, the result is wrong: call again."
+                )
+            elif array.identity() != identity:
+                raise InputError(
+                    f"{array.name} changed while it was being read, so nothing was written. "
+                    "Run again once it is complete."
+                )

@@ -1,0 +1,215 @@
+"""Lines of cells, parsed once into a spool, a block at a time."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+from tqdm import tqdm
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats import forms, plain, sas
+from blockmvn.formats.cells import Dialect, Line, detect, label
+from blockmvn.formats.choice import Hints, Without, column_positions
+from blockmvn.formats.headers import counts_from_zero
+from blockmvn.formats.layout import HEAD_LINES, find_layout, is_blank, is_comment
+from blockmvn.formats.parsed import Parsed
+from blockmvn.formats.spool import allowance
+from blockmvn.tiles.labelled import Labelled
+
+_HEAD_BYTES = 2**19
+_LARGE = 2**22
+"""A file of more bytes shows progress, is parsed in threads, and has its digits sampled."""
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+
+
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head, size = [], 0
+    for line in lines:
+        if not re.fullmatch(r'"?sep=."?', line[1][:9]):  # Excel's hint, which is not needed
+            head.append(line)
+        size += len(line[1])
+        if len(head) >= HEAD_LINES or (size > _HEAD_BYTES and len(head) >= 6):
+            break
+    return head
+
+
+def _dialect(head: list[Line], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
+    sample = [line for _, line in head if not is_comment(line)]
+    if not sample:
+        raise InputError(f"{name} is empty. Check that it is the right file.")
+    dialect = detect(sample[-30:], name, decimal, delimiter)
+    first, *rest = sample
+    if delimiter or decimal or not rest or "," in first or not dialect.is_text(first):
+        return dialect
+    # One name above lines such as 1,5 is a single column, unless it is a 2 × 2 matrix's title.
+    titled = len(rest) == 2 and " " in first
+    single = all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in rest)
+    return Dialect(";", ",") if single and not titled else dialect
+
+
+class Table:
+    """Its dialect and layout are judged from the first lines. The rest can be read once."""
+
+    def __init__(
+        self, lines: Iterable[Line], name: str, hints: Hints, delimiter: str | None = None
+    ) -> None:
+        self.name, self.hints = name, hints
+        self.gaps: list[int] = []
+        rest = self._filled(lines)
+        head = _head(rest)
+        self.dialect = _dialect(head, name, hints.decimal, delimiter)
+        self.layout = find_layout(head, self.dialect, name, hints.header)
+        self.keys = sas.key_columns(self.layout)
+        first = self.layout.first_line
+        top = [self.dialect.split(line) for number, line in head if number >= first][:2]
+        self.counts_first = counts_from_zero(top[0], top[-1])
+        self.lines = (
+            line for line in chain(head, rest) if line[0] >= first and not is_comment(line[1])
+        )
+
+    def _filled(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Skips empty rows, and notes those that have cells and are followed by more."""
+        gap = 0
+        for line in lines:
+            if is_blank(line[1]):
+                gap = line[0] if line[1].strip(" ") else gap
+                continue
+            if gap and (len(self.gaps) < HEAD_LINES):
+                self.gaps.append(gap)
+            gap = 0
+            yield line
+
+    def _doubt(self, array: Labelled) -> str | None:
+        """What a table of data may have lost or gained. For a matrix, being square settles it."""
+        height, width = array.source.shape
+        if height == width and not self.hints.table:
+            return None
+        if gaps := [line for line in self.gaps if line > self.layout.first_line]:
+            return (
+                f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. "
+                "To mark a missing row, write NA."
+            )
+        counted = not self.layout.header and self.hints.header is None and height > 1
+        if counted and self.counts_first and not self.hints.vector:
+            return (
+                f"the first row of {self.name} was read as data. "
+                "If it is pandas' header, pass header=True."
+            )
+        return None
+
+    def column(self, column: str) -> list[str]:
+        """A named column, as text."""
+        (at,) = column_positions([column], self.layout.all_names, 0, self.name)
+        shared: dict[str, str] = {"NA": ""}  # one string for each name, however often it occurs
+        rows = (self.dialect.split(line) for _, line in self.lines)
+        cells = (row[at] if at < len(row) else "" for row in rows)
+        return [shared.setdefault(cell, label(cell)) for cell in cells]
+
+    def _chosen(self) -> list[int] | None:
+        """The columns of numbers to keep, if not all."""
+        layout, columns = self.layout, self.hints.columns
+        names = [label(cell) for cell in layout.header or ()]
+        if self.keys:
+            return sas.variable_columns(names)
+        if columns is None or (layout.named_rows and columns == Without(layout.corner)):
+            return None
+        if layout.growth:
+            raise InputError(f"{self.name} is a triangle, so it has no `columns` to pick.")
+        return column_positions(columns, names, len(names) or layout.width, self.name)
+
+    def parse(self, size: int = 0) -> Labelled:
+        """`size` is the file's, in bytes."""
+        parsed, large = Parsed(self.name, self.layout, self._chosen()), size > _LARGE
+        hidden = not (large and allowance().progress)
+        with tqdm(desc="parse     ", total=size, unit="B", unit_scale=True, disable=hidden) as bar:
+            for block, rows in self._tried_quickly(parsed, large):
+                self._note_digits(block, parsed, large)
+                if rows and rows.widths == parsed.widths(len(block)):
+                    parsed.add(rows.values, rows.names, len(block))
+                else:
+                    self._carefully(block, parsed)
+                bar.update(sum(len(line) + 1 for _, line in block))
+        array = forms.interpret(parsed, self.hints)
+        notes = {
+            "format": "text",
+            "delimiter": _DELIMITERS[self.dialect.delimiter],
+            "decimal": self.dialect.decimal,
+            **array.notes,
+        }
+        return replace(array, notes=notes, warning=array.warning or self._doubt(array))
+
+    def _tried_quickly(
+        self, parsed: Parsed, large: bool
+    ) -> Iterator[tuple[list[Line], plain.PlainRows | None]]:
+        arrow = plain.arrow_parser() if large and allowance().room > 2**27 else None
+        parser = arrow or plain.numpy_parser
+
+        def attempt(block: list[Line]) -> plain.PlainRows | None:
+            if parsed.chosen is not None:
+                return None
+            return plain.plain_rows(block, self.dialect, self.layout.named_rows, parser)
+
+        blocks = self._blocks(allowance().block // (2 if arrow else 8))
+        return plain.ahead(attempt, blocks, threads=2 if arrow else 0)
+
+    def _blocks(self, size: int) -> Iterator[list[Line]]:
+        block, held = [], 0
+        for line in self.lines:
+            block.append(line)
+            held += len(line[1]) + 40
+            if held >= size:
+                yield block
+                block, held = [], 0
+        if block:
+            yield block
+
+    def _note_digits(self, block: list[Line], parsed: Parsed, large: bool) -> None:
+        lines = [line for _, line in block]
+        if large:  # the beginnings of the first lines, and then of one line a block
+            lines = [line[:2000] for line in lines[: 1 if parsed.n else 200]]
+        for line in lines:
+            cells = self.dialect.split(line)[self.layout.named_rows :]
+            if parsed.chosen is not None:
+                cells = [cells[j] for j in parsed.chosen if j < len(cells)]
+            parsed.digits.add(cells, self.dialect)
+
+    def _padded(self, cells: list[str], width: int, line: int) -> list[str]:
+        """Empty cells at the end of a line may come and go, where they stand for no column."""
+        header = self.layout.header or []
+        least = min(width, len(header)) if header else width - 1
+        if len(cells) < least or any(cells[width:]) or width < 0:
+            raise InputError(
+                f"{self.name}, line {line}: {len(cells)} values, where {max(width, 0)} are "
+                "expected. Every row needs the same number, or one more each in a triangle."
+            )
+        return cells + [""] * (max(width, len(header)) - len(cells))
+
+    def _carefully(self, block: list[Line], parsed: Parsed) -> None:
+        values, names = [], []
+        for (number, line), width in zip(block, parsed.widths(len(block)), strict=True):
+            row = self.dialect.split(line)
+            name = row[: self.layout.named_rows]
+            cells = self._padded(row[len(name) :], width, number)
+            for j in range(width) if parsed.chosen is None else parsed.chosen:
+                if (value := self.dialect.number(cells[j])) is None:
+                    raise self._bad_cell(number, j, cells[j])
+                values.append(value)
+            if self.keys:
+                kind, variable = ((name + cells)[at] for at in self.keys)
+                parsed.types.append(kind.upper())
+                name = [variable]
+            names += name
+        parsed.add(np.array(values), names, len(block))
+
+    def _bad_cell(self, line: int, j: int, cell: str) -> InputError:
+        header = self.layout.header or []
+        called = f" ({messages.quote(label(header[j]))})" if j < len(header) else ""
+        stars = cell.endswith("*")
+        way = "Remove the significance stars" if stars else "Correct it, or pick other `columns`"
+        return InputError(
+            f"{self.name}, line {line}, column {j + self.layout.named_rows + 1}{called}: "
+            f"{messages.quote(label(cell))} is not a number. {way}."
+        )
