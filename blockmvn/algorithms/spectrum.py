@@ -10,7 +10,7 @@ from blockmvn.algorithms.factoring import attempt, solved
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.algorithms.tables import double, times
-from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Small
 from blockmvn.tiles.step import Runner
@@ -63,7 +63,7 @@ class Spectrum:
                 self.run, Small(rows), self.sigma.source, self.sigma.grid, transpose=True
             )
 
-        with blas.single_thread():
+        with single_thread():
             return _lowest(apply, self.start, passes, tolerance)
 
     def largest(self) -> float:
@@ -73,7 +73,7 @@ class Spectrum:
     def above(self, shift: float, factor: Factorization, near: Array | None = None) -> Eigenpair:
         """The smallest eigenvalue, from the factor of Σ − shift I. It is the inverse's largest."""
         start = self.start if near is None else np.vstack([near, self.start[1:]])
-        with blas.single_thread():
+        with single_thread():
             found = _lowest(lambda rows: -solved(self.run, factor, rows), start, 25, 1e-7)
         return Eigenpair(shift - 1 / found.value, found.vector, found.residual / found.value**2)
 

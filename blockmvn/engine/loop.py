@@ -9,6 +9,7 @@ from blockmvn.engine.budget import Footprint
 from blockmvn.engine.plan import Group
 from blockmvn.storage.memory import allocate
 from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Array, Axis, length
 from blockmvn.tiles.source import DType, Receipt, Source
 from blockmvn.tiles.step import Place, Step, Terms
@@ -44,7 +45,7 @@ class Buffers:
 
 
 def accumulate(step: Step, group: Group, tick: Tick, buffers: Buffers) -> Outcome:
-    with blas.single_thread():
+    with single_thread():
         return _Accumulator(step, group, buffers).run(tick)
 
 

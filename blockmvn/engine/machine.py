@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 
 _CGROUP = Path("/sys/fs/cgroup")
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
@@ -67,7 +68,7 @@ def gemm_rate(tile: int) -> float:
     """Floating-point operations a second on one core, from a few small products."""
     n = min(max(tile, 64), 600)
     a, c, best = np.ones((n, n)), np.zeros((n, n)), math.inf
-    with blas.single_thread():
+    with single_thread():
         for _ in range(3):
             began = time.perf_counter()
             blas.gemm(c, a, a.T)

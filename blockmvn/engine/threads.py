@@ -11,7 +11,7 @@ from blockmvn.engine import graph
 from blockmvn.engine.loop import Outcome, accumulate
 from blockmvn.engine.plan import Group, Task
 from blockmvn.engine.progress import Progress
-from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.step import Step
 
 
@@ -51,7 +51,7 @@ class Threads:
 
         callbacks = [*Callback.active, (None, prefer_urgent, None, after_task, None)]
         # Dask raises while sibling tasks still run, so the pool is ours to drain.
-        with blas.single_thread(), ThreadPoolExecutor(workers, "blockmvn") as pool:
+        with single_thread(), ThreadPoolExecutor(workers, "blockmvn") as pool:
             try:
                 keys = list(nodes)
                 return list(

@@ -6,15 +6,11 @@ operands and triangles below.
 """
 
 import ctypes
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
-from threadpoolctl import ThreadpoolController
 
 from blockmvn.tiles.grid import Array, strips
 
@@ -155,31 +151,3 @@ def potrf(a: Array, lead: int = 0) -> int:
         a[band, band.stop :] = 0
         a[band, band] = np.tril(a[band, band])
     return failed - 1 if failed else n
-
-
-class _SingleThread:
-    """Holds every loaded BLAS at one thread for as long as any caller needs that."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controller: Any = None
-        self._limit: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._controller = self._controller or ThreadpoolController()
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-single_thread = _SingleThread()

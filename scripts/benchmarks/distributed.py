@@ -31,6 +31,7 @@ from blockmvn.algorithms.survey import Covariance
 from blockmvn.engine import forecast, plan
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Grid
 
 d, tile, cores, bandwidth = {}, {}, {}, {}
@@ -46,7 +47,7 @@ def seconds(kernel):
         times.append(time.perf_counter() - start)
     return np.median(times)
 
-with blas.single_thread():
+with single_thread():
     gemm, syrk = seconds(lambda c: blas.gemm(c, a, a.T)), seconds(lambda c: blas.syrk(c, a, 1.0))
     trsm, potrf = seconds(lambda c: blas.trsm(c, upper, lower=False)), seconds(blas.potrf)
 grid = Grid.square(d, tile)

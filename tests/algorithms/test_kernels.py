@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy.special import gamma, kv
@@ -55,3 +57,8 @@ def test_the_meuse_model_has_its_reference_log_determinant():
     points = bm.open(DATA / "geo/meuse.csv", columns=["x", "y"])
     sigma = bm.kernel(points, "spherical", range=874, sill=0.59, nugget=0.04)
     assert bm.cholesky(sigma, tile=16).logdet == pytest.approx(-221.7029978, abs=1e-7)
+
+
+def test_a_model_function_for_single_numbers_is_named():
+    with pytest.raises(ValueError, match="model function failed on an array"):
+        bm.cholesky(bm.kernel(np.arange(4), lambda h: math.exp(-h), range=1))

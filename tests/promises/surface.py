@@ -35,6 +35,8 @@ def _commands(prefix, group):
                 else " ".join(p.opts + p.secondary_opts)
             )
             yield f"{prefix} {name}: {spelled}; config key {p.name}{'; required' * p.required}"
+            for choice in getattr(p.type, "choices", ()):
+                yield f"{prefix} {name}: {spelled} {choice}"
 
 
 def surface():

@@ -1,11 +1,13 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from support import close
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 
 DTYPES = [("f4", 1e-4), ("f8", 1e-12), ("c8", 1e-4), ("c16", 1e-12)]
 
@@ -54,7 +56,7 @@ def test_potrf_matches_numpy(dtype, tolerance):
 
 def test_another_thread_runs_while_blas_does():
     a, c = np.ones((1500, 1500)), np.zeros((1500, 1500))
-    with blas.single_thread():
+    with single_thread():
         worker = threading.Thread(target=blas.gemm, args=(c, a, a))
         worker.start()
         seen = set()
@@ -63,8 +65,18 @@ def test_another_thread_runs_while_blas_does():
     assert seen - {0.0, 3000.0}, "only a thread that held the GIL meanwhile sees a partial sum"
 
 
-def test_thread_limits_are_restored():
-    before = [pool["num_threads"] for pool in threadpool_info()]
-    with blas.single_thread():
-        assert {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"} == {1}
-    assert [pool["num_threads"] for pool in threadpool_info()] == before
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_the_thread_limit_holds_and_is_restored_whichever_thread_asks():
+    with threadpool_limits(2), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for comes, goes in ((one, one), (other, other), (one, other), (other, one)):
+            first, second = single_thread(), single_thread()
+            comes.submit(first.__enter__).result()
+            assert comes.submit(blas_threads).result() == {1}
+            goes.submit(second.__enter__).result()
+            comes.submit(first.__exit__, None, None, None).result()
+            assert goes.submit(blas_threads).result() == {1}
+            goes.submit(second.__exit__, None, None, None).result()
+            assert blas_threads() == {2}
