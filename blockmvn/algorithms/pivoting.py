@@ -96,20 +96,11 @@ class Largest:
             if self.rows is self.cols and place.rows == place.cols:
                 entries = np.tril(entries, band.start)
             with np.errstate(all="ignore"):
-                sizes = np.where(
-                    entries == 0,
-                    0,
-                    entries / self.rows[place.rows][band, None] / self.cols[place.cols],
-                )
+                sizes = entries / self.rows[place.rows][band, None] / self.cols[place.cols]
+            sizes[entries == 0] = 0  # also beside a variance of 0
             i, j = divmod(int(sizes.argmax()), sizes.shape[1])
-            found = max(
-                found,
-                (
-                    float(np.nan_to_num(sizes[i, j], nan=np.inf)),
-                    place.rows.start + band.start + i,
-                    place.cols.start + j,
-                ),
-            )
+            size = float(np.nan_to_num(sizes[i, j], nan=np.inf))
+            found = max(found, (size, place.rows.start + band.start + i, place.cols.start + j))
         place.report = found
 
 
@@ -239,14 +230,14 @@ def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> F
     for panel in known.panels:
         run.release(panel)
     below = Window(exact, slice(rank, d), slice(0, rank))
-    error = (
-        remainder(run, sigma, rest, rest, below, below, excused(sigma, rank)) if len(rest) else 0.0
-    )
+    error = 0.0
+    if len(rest):
+        error = remainder(run, sigma, rest, rest, below, below, excused(sigma, rank))
     if exact is not lower:
         run.run(copy("write", exact, lower))
-    logdet = (
-        -math.inf if rank < d else 2 * float(np.log(diagonal(run, exact, sigma.axis).real).sum())
-    )
+    logdet = -math.inf
+    if rank == d:
+        logdet = 2 * float(np.log(diagonal(run, exact, sigma.axis).real).sum())
     return Factorization(
         lower, run.tile, sigma.variances, logdet, sigma.own_labels, order=order, error=error
     )

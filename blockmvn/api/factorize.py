@@ -1,5 +1,6 @@
 """From a covariance to its factor, and on to samples."""
 
+import os
 from dataclasses import fields, replace
 from typing import Any, Unpack
 
@@ -64,7 +65,9 @@ class _Kept(Basis):
 
     def request(self, *arguments: Any, **settings: Any) -> Request:
         request = super().request(*arguments, **settings)
-        check_output(folder_at(self.path), str(self.path), request.inputs)  # the mean among them
+        check_output(
+            folder_at(self.path), os.fspath(self.path), request.inputs
+        )  # the mean among them
         return request
 
     def factorize(self, job: Job) -> Factorization:

@@ -64,11 +64,9 @@ def repair(
     run = Options().updated(options)
     recipe = Recipe(sigma)
     method = one_of("method", method, ("nearest", "shrink"))
-    floor = (
-        FLOOR
-        if min_eigenvalue is None
-        else number("min_eigenvalue", min_eigenvalue, zero=True, below=1)
-    )
+    floor = FLOOR
+    if min_eigenvalue is not None:
+        floor = number("min_eigenvalue", min_eigenvalue, zero=True, below=1)
     d, labels = recipe.d, recipe.labels
 
     def work(job: Job) -> Result:

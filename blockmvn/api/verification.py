@@ -1,5 +1,6 @@
 """Checks that a result is intact, and that it belongs to a covariance."""
 
+import os
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -87,7 +88,7 @@ def _stored(result: Any) -> Result | None:
         result = result._array.path
     if isinstance(result, Result) or not is_path(result):
         return result if isinstance(result, Result) else None
-    return read_result(folder_at(result), str(result))
+    return read_result(folder_at(result), os.fspath(result))
 
 
 def _residual(

@@ -129,8 +129,8 @@ def test_genetic_matrices(form):
 
 READERS = {
     "npy": np.load,
-    "csv": lambda p: pd.read_csv(p, index_col=0, float_precision="round_trip"),
-    "tsv.gz": lambda p: pd.read_csv(p, sep="\t", index_col=0, float_precision="round_trip"),
+    "csv": lambda p: pd.read_csv(p, index_col=0, dtype=str).astype(float),
+    "tsv.gz": lambda p: pd.read_csv(p, sep="\t", index_col=0, dtype=str).astype(float),
     "parquet": pd.read_parquet,
     "h5": lambda p: h5py.File(p)["data"][:],
     "nc": lambda p: xr.load_dataarray(p),
