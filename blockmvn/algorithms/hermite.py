@@ -22,7 +22,8 @@ from blockmvn.tiles.step import Runner
 
 TERMS = 128
 _Z = np.linspace(-13, 13, 1041)
-_NODES = np.linspace(-7, 7, 36)
+_NODES = np.linspace(-13, 7, 51)
+"""The t copula's common scale is large at the low end, where heavy tails have their variance."""
 
 Steps = tuple[Array, Array] | None
 """For a discrete kind, its thresholds and its standardized values."""
@@ -180,6 +181,18 @@ def _level_counts(examples: Examples) -> set[int]:
     return counts
 
 
+def _has_pearson(family: Family, members: Array) -> Array:
+    """Whether each variance is finite, and lies almost whole within the reach of the quadrature."""
+    usable, z = np.array(family.has_variance(members)), _Z[::20]
+    for some in strips(len(members), len(z)):
+        with np.errstate(all="ignore"):
+            values = family.values(np.repeat(z[:, None], len(members[some]), axis=1), members[some])
+            shares = density(z)[:, None] * (values - values[len(z) // 2]) ** 2
+        far = shares[np.abs(z) > 11.9].sum(axis=0)
+        usable[some] &= np.isfinite(far) & (far <= 1e-4 * shares.sum(axis=0))
+    return usable
+
+
 def expansion_for(
     run: Runner, margins: Margins, target: Labelled, measure: str, df: float | None
 ) -> Expansion | None:
@@ -192,22 +205,25 @@ def expansion_for(
         measure = "pearson"  # the same thing, for binary variables
     if measure == "kendall" and df is not None:
         raise InputError(
-            'Kendall\'s τ with `df` needs continuous or binary margins. Use kind="spearman".'
+            "Kendall's τ with `df` needs margins that are all continuous or all binary. "
+            'Use kind="spearman".'
         )
     width = TERMS + 1 if measure == "kendall" else len(_scales(df)[0])
     entries = (TERMS + 1) * width * (int(kinds.max()) + 1)
     run.reserve(24 * entries, "a series for each different margin")
 
-    def require(usable: Array) -> None:
+    def require(usable: Array, otherwise: str) -> None:
         if not usable.all():
             variable = messages.variable(int(usable[kinds].argmin()), target.labels)
-            raise InputError(
-                f"the margin of {variable} is constant or has no finite variance, so it has no "
-                'such correlation. For heavy tails use kind="spearman".'
-            )
+            raise InputError(f"the margin of {variable} {otherwise}.")
 
     if measure == "pearson":
-        require(np.concatenate([family.has_variance(members) for family, members in examples]))
+        light = [_has_pearson(family, members) for family, members in examples]
+        require(
+            np.concatenate(light),
+            'has tails too heavy for a Pearson correlation. Use kind="spearman"',
+        )
     expansion = _expand(kinds, examples, measure, df)
-    require(np.asarray(np.isfinite(expansion.terms).all(axis=(0, 2))))
+    varies = np.asarray(np.isfinite(expansion.terms).all(axis=(0, 2)))
+    require(varies, "is constant, so it has no correlation. Leave that variable out")
     return expansion

@@ -25,7 +25,7 @@ class UnitDiagonal(View):
             raise InputError(
                 f"{self.name} is not a correlation matrix: the diagonal is {out[at][first]:.6g}, "
                 f"not 1, at {messages.variable(int(variables[first]), self.labels)}. If it is a "
-                "covariance, use it as it is."
+                "covariance, divide each row and column by its standard deviation."
             )
 
     def known_zero(self, rows: slice, cols: slice) -> bool:

@@ -12,15 +12,14 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.matrix import Matrix
-from blockmvn.engine.options import Options, whole_number
+from blockmvn.api.returns import with_labels
+from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
-from blockmvn.storage.locations import Location
-from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
@@ -39,15 +38,7 @@ def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = Fa
         return value._array
     if is_path(value):
         return open_path(value, Hints(vector=vector, table=table))
-    return from_object(value, name)
-
-
-def returned(array: Labelled, out: Location | None, options: Options) -> Any:
-    """A Matrix if the result was written to `out`, else its NumPy array."""
-    if out is not None:
-        return Matrix(array, replace(options, tile=None))
-    source = array.source
-    return (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(array.shape)
+    return with_labels(from_object(value, name), value)
 
 
 def number(name: str, value: object, *, zero: bool = False, below: float = math.inf) -> float:

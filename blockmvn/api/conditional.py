@@ -11,10 +11,11 @@ from blockmvn.algorithms.conditioning import Conditioned
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, returned, vector_from
+from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, vector_from
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
+from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import perform

@@ -20,11 +20,11 @@ from blockmvn.api.arguments import (
     number,
     one_of,
     real,
-    returned,
     seed_from,
 )
 from blockmvn.api.delivery import deliver
 from blockmvn.api.margins import as_input, margins_from
+from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.request import Request

@@ -10,10 +10,11 @@ from blockmvn.algorithms import sampling
 from blockmvn.algorithms.copula import Shape
 from blockmvn.algorithms.normals import MOST_ROWS, STREAM_VERSION
 from blockmvn.algorithms.tables import double
-from blockmvn.api.arguments import MatrixLike, number, returned, seed_from, values_of
+from blockmvn.api.arguments import MatrixLike, number, seed_from, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.margins import as_input, margins_from
+from blockmvn.api.returns import returned
 from blockmvn.api.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, whole_number

@@ -14,11 +14,11 @@ from blockmvn.api.arguments import (
     matching,
     one_of,
     real,
-    returned,
     unique,
 )
 from blockmvn.api.delivery import deliver
 from blockmvn.api.matrix import Matrix
+from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request

@@ -159,5 +159,4 @@ class _Identified(Source):
 def as_input(margins: Margins | None) -> Labelled | None:
     if margins is None:
         return None
-    name = "a margin" if margins.identity() else "a margin of your own class"
-    return Labelled(_Identified(margins), name, other_paths=margins.paths)
+    return Labelled(_Identified(margins), "a margin of your own class", other_paths=margins.paths)

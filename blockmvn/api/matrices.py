@@ -22,6 +22,7 @@ from blockmvn.api.arguments import (
     vector_from,
 )
 from blockmvn.api.matrix import Matrix
+from blockmvn.api.points import coordinates_of
 from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, select_columns
@@ -31,8 +32,6 @@ from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
 from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Scaled
-
-_MOST_COORDINATES = 10**8
 
 
 def open(
@@ -56,9 +55,8 @@ def open(
     and its `encoding`.
     """
     triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
-    chosen = (
-        None if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
-    )
+    columns = [columns] if isinstance(columns, str | int) else columns
+    chosen = None if columns is None else list(columns)
     diagonal = None if diagonal is None else one_of("diagonal", diagonal, ("included", "unit"))
     decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
     header = None if header is None else switch("header", header)
@@ -80,6 +78,8 @@ def open(
         )
     else:
         array = select_columns(load(source if name is None else source[name], "the matrix"), chosen)
+    if chosen is not None:
+        array = replace(array, picked=True)
     if triangle:
         if array.ndim != 2 or array.shape[0] != array.shape[1]:
             raise InputError(f"{array.name} is not square, so it has no {triangle} triangle.")
@@ -141,20 +141,8 @@ def kernel(
         one_of("metric", metric, kernels.METRICS),
     )
     table = load(points, "points", table=True)
-    n, k = table.source.shape
-    whole_number("the number of points", n, 1, MOST_VARIABLES)
-    whole_number("the number of coordinates of a point", k, 1, _MOST_COORDINATES // n)
-    coordinates = in_memory(table).reshape(n, k)
-    if coordinates.dtype.kind == "c":
-        raise InputError(f"{table.name} holds complex numbers, where coordinates are needed.")
-    if metric in ("haversine", "chordal"):
-        if k != 2 or abs(coordinates[:, 1]).max() > 90:
-            raise InputError(
-                f"metric={messages.quote(metric)} needs two columns: longitude, then latitude "
-                "from -90 to 90 degrees."
-            )
-        coordinates = kernels.on_sphere(coordinates)
-    labels = table.rows if len(set(table.rows or ())) == n else None
+    coordinates = coordinates_of(table, metric)
+    labels = table.rows if len(set(table.rows or ())) == len(coordinates) else None
     source = kernels.Kernel(coordinates, settings)
     return Matrix(
         Labelled(
@@ -196,11 +184,7 @@ def standard_normal(n: int, d: int, *, seed: int, dtype: Any = "float64") -> Mat
     With dtype="complex128" they are the circular ones that go with a complex Σ.
     """
     shape = whole_number("n", n, 0, MOST_ROWS), whole_number("d", d, 1, MOST_VARIABLES)
-    circular = (
-        one_of("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "complex128"))
-        != "float64"
-    )
-    source = (CircularNormals if circular else Normals)(
-        *shape, whole_number("seed", seed, 0, 2**128 - 1)
-    )
+    name = one_of("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "complex128"))
+    normals = Normals if name == "float64" else CircularNormals
+    source = normals(*shape, whole_number("seed", seed, 0, 2**128 - 1))
     return Matrix(Labelled(source, "standard normals", dims=TABLE))

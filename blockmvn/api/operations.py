@@ -9,10 +9,11 @@ from blockmvn.algorithms import sampling, solving, whitening
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.tables import Plus, column_of, double, reorder
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, returned, values_of
+from blockmvn.api.arguments import MatrixLike, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
+from blockmvn.api.returns import returned
 from blockmvn.api.rows import Rows
 from blockmvn.api.stored_factor import facts
 from blockmvn.engine.job import Job

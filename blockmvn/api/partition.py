@@ -9,9 +9,10 @@ from blockmvn.algorithms import blocks
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, returned
+from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver, deliver_parts
+from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.errors import InputError

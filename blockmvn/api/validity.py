@@ -9,9 +9,10 @@ from blockmvn.algorithms.diagnosis import Diagnosis
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, number, one_of, real, returned
+from blockmvn.api.arguments import MatrixLike, number, one_of, real
 from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver
+from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import run_unstored

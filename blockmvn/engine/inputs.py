@@ -13,11 +13,13 @@ from blockmvn.tiles.labelled import Labelled
 
 def check_output(out: Folder, name: str, inputs: Inputs) -> None:
     for array in filter(None, inputs.values()):
-        if any(overlap(path, out.path) for path in array.paths):
-            raise InputError(
-                f"the output {name} is, holds or lies in an input ({array.name}), "
-                "and inputs are never changed. Choose another output."
-            )
+        for path in array.paths:
+            if overlap(path, out.path):
+                raise InputError(
+                    f"the output {name} is, holds or lies in an input "
+                    f"({array.name if path == array.path else path}), and inputs are never "
+                    "changed. Choose another output."
+                )
 
 
 def _stamp(array: Labelled) -> int:

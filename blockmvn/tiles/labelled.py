@@ -42,6 +42,8 @@ class Labelled:
     """What to tell the user before computing with it."""
     other_paths: tuple[str | None, ...] = ()
     """Further files that went into it."""
+    picked: bool = False
+    """The user chose its columns."""
     mean: Array | None = None
     """The means that came with a covariance."""
 

@@ -157,7 +157,7 @@ def test_large_samples_meet_their_target(kind, df):
 def test_an_indefinite_result_points_to_repair():
     with pytest.warns(bm.BlockMVNWarning, match="repair"):
         bm.latent_correlation(1.45 * np.eye(3) - 0.45, stats.bernoulli(0.5))
-    with pytest.raises(ValueError, match="no finite variance"):
+    with pytest.raises(ValueError, match="too heavy"):
         bm.latent_correlation(np.eye(2), stats.cauchy())
 
 
@@ -168,3 +168,18 @@ def test_iman_conover_keeps_the_values_and_meets_the_rank_correlation(tile):
     assert np.array_equal(np.sort(y, axis=0), np.sort(x, axis=0))
     close(stats.spearmanr(y).statistic, target, 0.012)
     assert bm.iman_conover(x[:3], target, seed=1).shape == (3, 5)
+
+
+def test_heavy_tails_are_accurate_or_refused():
+    target = [[1, 0.5], [0.5, 1]]
+    for s in (2, 4):
+        rho = bm.latent_correlation(target, f"lognorm({s})")[0, 1]
+        assert np.expm1(rho * s**2) / np.expm1(s**2) == pytest.approx(0.5, abs=1e-7)
+    # Under a t copula there is no closed form, but with many degrees of freedom it is near normal.
+    rho = bm.latent_correlation(target, "lognorm(4)", df=1e9)[0, 1]
+    assert np.expm1(16 * rho) / np.expm1(16) == pytest.approx(0.5, abs=1e-5)
+    # t margins under their own copula are multivariate t, whose correlation is the latent one.
+    assert bm.latent_correlation(target, "t(2.5)", df=2.5)[0, 1] == pytest.approx(0.5, abs=1e-7)
+    for margin in ("lognorm(5)", "pareto(2.1)", "cauchy"):
+        with pytest.raises(ValueError, match="too heavy"):
+            bm.latent_correlation(target, margin)
