@@ -2,11 +2,12 @@
 
 import gzip
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.lib import format as npy_format
 from tqdm import tqdm
 
@@ -14,10 +15,22 @@ from blockmvn import messages
 from blockmvn.errors import BudgetError, InputError
 from blockmvn.formats import hdf5, netcdf, parquet
 from blockmvn.formats.cells import FORMULA
-from blockmvn.tiles.grid import Array, Axis, strips
+from blockmvn.tiles.grid import Array, Axis, length, strips
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source
 
 Bands = Iterator[tuple[slice, Array]]
+"""Rows and their values, which last only until the next band is asked for."""
+
+
+def _bands(source: Source, axis: Iterable[slice], most_rows: int) -> Bands:
+    height, width = source.shape
+    buffer = np.empty((min(most_rows, height), width), source.dtype)
+    for rows in axis:
+        values = buffer[: length(rows)]
+        if values.size:
+            source.read(rows, slice(0, width), values)
+        yield rows, values
 
 
 def _write_npy(path: str, array: Labelled, bands: Bands) -> None:
@@ -69,7 +82,7 @@ class Writer:
             importlib.import_module("pyarrow.parquet")
 
     def band(self, shape: tuple[int, int], itemsize: int, room: int) -> int:
-        """How many rows to hold at a time."""
+        """How many rows to hold at a time, with as much again left for reading and encoding."""
         (height, width), columnar = shape, self.suffix == ".parquet"
         row = max(1, width) * itemsize * (5 if columnar else 2)
         rows = max(1, min(room, 2**28) // row)
@@ -87,7 +100,7 @@ class Writer:
             rows -= rows % source.chunk[0]
         axis = Axis.regular(source.shape[0], rows)
         shown = tqdm(axis, "export    ", len(axis), disable=not progress or len(axis) < 2)
-        self.write(path, array, ((band, source.block(band)) for band in shown))
+        self.write(path, array, _bands(source, shown, rows))
 
 
 _WRITERS = [

@@ -1,5 +1,6 @@
 import re
 import shutil
+import tracemalloc
 from collections import namedtuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from support import added_mebibytes, countdown, needs_proc, peak_mebibytes, rand
 
 import blockmvn as bm
 from blockmvn.engine.options import parse_memory
+from blockmvn.formats.writer import writer_for
+from blockmvn.tiles.held import Held
+from blockmvn.tiles.labelled import Labelled
 
 
 def test_bits_do_not_depend_on_workers_memory_or_where_tiles_are_kept():
@@ -39,6 +43,20 @@ def test_a_call_adds_less_than_its_memory(kind):
         zarr.create_array("sigma.zarr", data=sigma, chunks=(250, 250), shards=(2000, 2000))
     source = {"npy": "'sigma.npy'", "memmap": "np.load('sigma.npy', 'r')"}.get(kind, "'sigma.zarr'")
     assert added_mebibytes(f"bm.simulate({source}, 2000, 'x.zarr', memory='40MiB')") < 40
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.csv", "x.h5", "x.nc"])
+def test_an_export_holds_one_band_of_rows_at_a_time(name):
+    x, writer, room = np.arange(2500 * 200.0).reshape(2500, 200), writer_for(name), 3 * 2**20
+    writer.load(is_complex=False)
+    tracemalloc.start()
+    try:
+        writer.save(name, Labelled(Held(x), "x"), room, progress=False)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert room / 3 < peak < 0.75 * room
+    assert np.array_equal(bm.open(name)[:], x)
 
 
 @pytest.mark.parametrize("options", [{"tile": 300, "out": "x.zarr"}, {"out": "x.zarr"}, {}])
