@@ -16,6 +16,7 @@ from blockmvn.api.returns import with_labels
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
+from blockmvn.formats.frames import from_pandas
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
@@ -38,6 +39,8 @@ def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = Fa
         return value._array
     if is_path(value):
         return open_path(value, Hints(vector=vector, table=table))
+    if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
+        return from_pandas(value, name)
     return with_labels(from_object(value, name), value)
 
 

@@ -45,7 +45,7 @@ def returned(array: Labelled, out: Location | None, options: Options) -> Any:
     values = (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(
         array.shape
     )
-    if not (array.rows or array.cols):
+    if not (array.rows or array.cols or array.stated_precision):
         return values
     labelled = values.view(LabelledArray)
     labelled.origin = replace(array, source=Held(values))  # and not the scratch it came from
@@ -57,4 +57,10 @@ def with_labels(array: Labelled, value: object) -> Labelled:
     origin = value.origin if isinstance(value, LabelledArray) else None
     if origin is None or origin.shape != array.shape:
         return array
-    return replace(array, rows=origin.rows, cols=origin.cols, dims=origin.dims)
+    return replace(
+        array,
+        rows=origin.rows,
+        cols=origin.cols,
+        dims=origin.dims,
+        stated_precision=origin.stated_precision,
+    )

@@ -17,13 +17,10 @@ from blockmvn.errors import InputError
 
 LONGEST_LINE = 2**24
 MISSING = frozenset(("", "na", "nan", "-nan", "n/a", "#n/a", "null", "none", ".", "<na>"))
-COARSEST = 1e-5
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 """A spreadsheet would evaluate text that begins so. An apostrophe before it keeps it text."""
 
-_NUMBER = re.compile(
-    r"[+-]?(?:(\d*)(?:\.(\d*))?(?:[ed]([+-]?\d{1,4}))?|inf(?:inity)?)", re.I | re.A
-)
+NUMBER = re.compile(r"[+-]?(?:(\d*)(?:\.(\d*))?(?:[ed]([+-]?\d{1,4}))?|inf(?:inity)?)", re.I | re.A)
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
@@ -101,7 +98,7 @@ class Dialect:
                 cells = [line]
         return [cell.strip().strip("\u200b") for cell in cells]
 
-    def _plain(self, cell: str) -> str:
+    def plain(self, cell: str) -> str:
         if self.decimal == ",":
             cell = cell.replace(".", "?").replace(",", ".")
         return cell.replace("\u2212", "-")
@@ -110,9 +107,9 @@ class Dialect:
         """The value, NaN if it is missing, or None if the cell is no number."""
         if cell.lower() in MISSING:
             return np.nan
-        plain = self._plain(cell)
+        plain = self.plain(cell)
         try:
-            return float(plain.lower().replace("d", "e")) if _NUMBER.fullmatch(plain) else None
+            return float(plain.lower().replace("d", "e")) if NUMBER.fullmatch(plain) else None
         except ValueError:
             return None
 
@@ -157,28 +154,6 @@ def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str 
             'Say decimal=",", or save the file without thousands separators.'
         )
     return best
-
-
-class Digits:
-    """How finely numbers were printed."""
-
-    def __init__(self) -> None:
-        self.significant, self.decimals, self.whole = 0, -400, True
-
-    def add(self, cells: Sequence[str], dialect: Dialect) -> None:
-        for cell in cells:
-            if (match := _NUMBER.fullmatch(dialect._plain(cell))) and (match[1] or match[2]):
-                fraction = match[2] or ""
-                if digits := (match[1] + fraction).lstrip("0"):
-                    self.significant = max(self.significant, len(digits))
-                    self.decimals = max(self.decimals, len(fraction) - int(match[3] or 0))
-
-    def precision(self, least_variance: float = np.inf) -> float:
-        """Half a unit of the last digit, relative to an entry or to the smallest variance."""
-        if self.whole:
-            return 0.0
-        fixed = 0.5 * 10.0 ** -max(-300, min(self.decimals, 300)) / least_variance
-        return float(min(COARSEST, max(5 * 10.0 ** -min(self.significant, 17), fixed, 2.0**-53)))
 
 
 def label(cell: str) -> str:

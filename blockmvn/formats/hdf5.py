@@ -1,16 +1,12 @@
 """HDF5 files, which include MATLAB's version 7.3."""
 
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from blockmvn import messages
 from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.raw import RawFile, as_matrix
 from blockmvn.formats.sliced import InFile
-from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import Transposed
@@ -79,22 +75,3 @@ def open_hdf5(path: str, name: str, hints: Hints) -> Labelled:
         stated_precision=precision,
         notes=notes,
     )
-
-
-def write_hdf5(path: str, array: Labelled, bands: Iterator[tuple[slice, Array]]) -> None:
-    h5py = _library()
-    with h5py.File(path, "w") as file:
-        data = file.create_dataset("data", array.shape, array.source.dtype)
-        data.attrs["blockmvn_precision"] = array.precision
-        for axis, (dim, labels) in enumerate(
-            zip(array.dimensions[: array.ndim], (array.rows, array.cols), strict=False)
-        ):
-            data.dims[axis].label = dim
-            if labels:
-                scale = file.create_dataset(
-                    dim, data=np.array(labels, object), dtype=h5py.string_dtype()
-                )
-                scale.make_scale(dim)
-                data.dims[axis].attach_scale(scale)
-        for rows, values in bands:
-            data[rows] = values.reshape(-1, *array.shape[1:])

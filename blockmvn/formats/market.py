@@ -6,8 +6,9 @@ from itertools import islice
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.formats.cells import Dialect, Digits, decompressed
+from blockmvn.formats.cells import Dialect, decompressed
 from blockmvn.formats.choice import Hints
+from blockmvn.formats.digits import Digits
 from blockmvn.formats.raw import as_matrix
 from blockmvn.formats.sliced import Sparse
 from blockmvn.formats.spool import allowance, spooled

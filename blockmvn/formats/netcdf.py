@@ -1,7 +1,6 @@
 """NetCDF files, classic and version 4."""
 
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Typed
-from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, Labels
 
 MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -82,16 +80,3 @@ def open_netcdf(path: str, name: str, hints: Hints) -> Labelled:
             stated_precision=precision,
             notes=notes,
         )
-
-
-def write_netcdf(path: str, array: Labelled, bands: Iterator[tuple[slice, Array]]) -> None:
-    dims = array.dimensions[: array.ndim]
-    with LIBRARY_LOCK, _library().Dataset(path, "w") as file:
-        for dim, size, labels in zip(dims, array.shape, (array.rows, array.cols), strict=False):
-            file.createDimension(dim, size)
-            if labels:
-                file.createVariable(dim, str, (dim,))[:] = np.array(labels, object)
-        data = file.createVariable("data", array.source.dtype, dims, fill_value=False)
-        data.blockmvn_precision = array.precision
-        for rows, values in bands:
-            data[rows] = values.reshape(-1, *array.shape[1:])

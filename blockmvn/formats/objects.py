@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from blockmvn import messages
 from blockmvn.errors import InputError
+from blockmvn.formats.dask_array import from_dask
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.npy import raw_array
-from blockmvn.formats.sliced import DaskArray, Locked, Sliced, Sparse, Typed, held
+from blockmvn.formats.sliced import Locked, Sliced, Sparse, Typed, held
 from blockmvn.formats.zarr_store import from_zarr_array
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Source
 
 
 def _is(value: object, module: str, *classes: str) -> bool:
@@ -27,18 +26,12 @@ def _is(value: object, module: str, *classes: str) -> bool:
 def from_object(value: Any, name: str) -> Labelled:
     if isinstance(value, zarr.Array):
         return from_zarr_array(value, name)
-    if _is(value, "pandas", "DataFrame", "Series"):
-        return _from_pandas(value, name)
     if _is(value, "xarray", "DataArray"):
         return _from_xarray(value, name)
     if _is(value, "scipy.sparse", "sparray", "spmatrix"):
         return Labelled(Sparse(value, name), name, ndim=len(value.shape))
     if _is(value, "dask.array", "Array"):
-        if np.isnan(value.shape).any():
-            raise InputError(
-                f"{name} has chunks of unknown size. Call compute_chunk_sizes() first."
-            )
-        return Labelled(DaskArray(value, name, value.chunksize), name, ndim=value.ndim)
+        return from_dask(value, name)
     if isinstance(value, np.memmap) and (mapped := _from_memmap(value, name)):
         return mapped
     if hasattr(value, "shape") and hasattr(value, "__getitem__") and not _is_plain(value):
@@ -88,45 +81,6 @@ def _from_memmap(value: np.memmap[Any, Any], name: str) -> Labelled | None:
     offset = root.offset + value.ctypes.data - root.ctypes.data
     source = raw_array(path, name, offset, value.shape, not value.flags.c_contiguous, value.dtype)
     return Labelled(source, name, ndim=value.ndim, path=path)
-
-
-class _Frame(Sliced):
-    """A DataFrame whose columns differ in type, which `to_numpy` would copy whole."""
-
-    def __init__(self, frame: Any, name: str) -> None:
-        self.array, self.name, self.shape = frame, name, frame.shape
-        self.dtype = np.dtype(np.float64)
-
-    def cut(self, rows: slice, cols: slice) -> Any:
-        return self.array.iloc[rows, cols].to_numpy(np.float64, na_value=np.nan)
-
-
-def _from_pandas(value: Any, name: str) -> Labelled:
-    frame = value if value.ndim == 2 else value.to_frame()
-    kinds = set(frame.dtypes)
-    if text := [column for column, dtype in frame.dtypes.items() if dtype.kind not in "fiubc"]:
-        raise InputError(
-            f"{name} has columns that are not numbers: {messages.listing(text)}. "
-            "Drop them, or make them the index."
-        )
-    uniform = len(kinds) == 1 and isinstance(kinds.copy().pop(), np.dtype)
-    view = uniform and np.shares_memory(frame.iloc[:1].to_numpy(), frame.iloc[:1].to_numpy())
-    source: Source
-    if view or (frame.size <= 2**16 and uniform) or any(dtype.kind == "c" for dtype in kinds):
-        source = held(frame.to_numpy(), name)
-    else:
-        source = _Frame(frame, name)
-    single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in kinds)
-    cols = labels_from(frame.columns) if value.ndim == 2 else None
-    precision = 2.0**-24 if single else None
-    return Labelled(
-        source,
-        name,
-        rows=labels_from(frame.index),
-        cols=cols,
-        ndim=value.ndim,
-        stated_precision=precision,
-    )
 
 
 def _from_xarray(value: Any, name: str) -> Labelled:

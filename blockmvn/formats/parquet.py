@@ -1,7 +1,6 @@
 """Parquet tables, with a column for each variable."""
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,11 @@ from blockmvn.formats.choice import Hints, column_positions
 from blockmvn.formats.labels import labels_from, labels_from_text
 from blockmvn.formats.parsed import MOST_ROW_NAMES
 from blockmvn.formats.spool import Spool, allowance
-from blockmvn.tiles.grid import Array, Axis
+from blockmvn.tiles.grid import Axis
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.views import Transposed
 
 MAGIC = b"PAR1"
-PIECE_BYTES = 1200
-"""Memory that the library keeps for each column of each row group."""
-_INDEX = "__index_level_0__"
 
 
 def _libraries() -> tuple[Any, Any]:
@@ -102,31 +98,3 @@ def read_column(path: str, name: str, column: str) -> list[Any]:
     file = _open(path, name)
     column_positions([column], file.schema_arrow.names, 0, name)
     return list(file.read([column])[0].to_pylist())
-
-
-def write_parquet(path: str, array: Labelled, bands: Iterator[tuple[slice, Array]]) -> None:
-    arrow, parquet = _libraries()
-    names = array.cols or [str(at) for at in range(array.source.shape[1])]
-    kind = arrow.from_numpy_dtype(array.source.dtype)
-    metadata = {"blockmvn_precision": json.dumps(array.precision)}
-    if array.rows:  # pandas then takes the names for its index
-        column = {
-            "name": None,
-            "field_name": _INDEX,
-            "pandas_type": "unicode",
-            "numpy_type": "object",
-            "metadata": None,
-        }
-        metadata["pandas"] = json.dumps(
-            {"index_columns": [_INDEX], "columns": [column], "column_indexes": []}
-        )
-    fields = [(_INDEX, arrow.string())] * bool(array.rows) + [(key, kind) for key in names]
-    schema = arrow.schema(fields, metadata)
-    with parquet.ParquetWriter(
-        path, schema, use_dictionary=False, write_statistics=False
-    ) as writer:
-        for rows, values in bands:
-            labels = [arrow.array(array.rows[rows])] if array.rows else []
-            writer.write_table(
-                arrow.Table.from_arrays([*labels, *map(arrow.array, values.T)], schema=schema)
-            )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blockmvn.formats.cells import Digits
+from blockmvn.formats.digits import Digits
 from blockmvn.formats.layout import Layout
 from blockmvn.formats.spool import Spool
 from blockmvn.tiles.grid import Array

@@ -1,29 +1,22 @@
 """Opens a path by what it holds."""
 
 import os
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats import (
-    fits,
     genetics,
-    hdf5,
-    market,
-    matlab,
-    netcdf,
     npy,
-    npz,
     parquet,
     text,
     workbook,
     zarr_store,
 )
-from blockmvn.formats.cells import decompressed
 from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.recognition import NAMED, Opener, opener_for
 from blockmvn.formats.spool import Spool
 from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
@@ -31,16 +24,6 @@ from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
 
-Opener = Callable[[str, str, Hints], Labelled]
-
-_NAMED = (
-    npz.open_npz,
-    hdf5.open_hdf5,
-    netcdf.open_netcdf,
-    matlab.open_matlab,
-    fits.open_fits,
-    workbook.open_workbook,
-)
 _TABLES = (text.open_text, genetics.open_genetic, workbook.open_workbook, parquet.open_parquet)
 
 
@@ -54,35 +37,7 @@ def refuse_absent(folder: Folder, name: str) -> None:
 
 
 def _opener(path: str, name: str) -> Opener:
-    if genetics.is_genetic(path):
-        return genetics.open_genetic
-    with open(path, "rb") as file:
-        head = file.read(520)
-    if head.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            return (
-                workbook.open_workbook if "xl/workbook.xml" in archive.namelist() else npz.open_npz
-            )
-    if hdf5.MAGIC in (head[:8], head[512:]):
-        return (
-            netcdf.open_netcdf if name.lower().endswith((".nc", ".nc4", ".cdf")) else hdf5.open_hdf5
-        )
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    magics: list[tuple[bytes | tuple[bytes, ...], Opener]] = [
-        (npy.MAGIC, npy.open_npy),
-        (netcdf.MAGIC, netcdf.open_netcdf),
-        (b"MATLAB ", matlab.open_matlab),
-    ]
-    if head.startswith(parquet.MAGIC + b"\x15"):
-        return parquet.open_parquet
-    with decompressed(path) as file:
-        inner = file.read(16)
-    if inner.lower().startswith(market.MAGIC):
-        return market.open_market
-    if inner.startswith(fits.MAGIC):
-        return fits.open_fits
-    return next((opener for magic, opener in magics if head.startswith(magic)), text.open_text)
+    return genetics.open_genetic if genetics.is_genetic(path) else opener_for(path, name)
 
 
 @contextmanager
@@ -129,7 +84,7 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
         path = os.path.abspath(name)  # a link, whose own name tells the format
     with _blaming(name):
         opener = _opener(path, name)
-        if hints.pick is not None and opener not in _NAMED:
+        if hints.pick is not None and opener not in NAMED:
             raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
         array = opener(path, name, hints)
     if download:

@@ -97,11 +97,6 @@ class Typed:
         return self.array[key]
 
 
-class DaskArray(Sliced):
-    def cut(self, rows: slice, cols: slice) -> Any:
-        return super().cut(rows, cols).compute(scheduler="synchronous")
-
-
 class Sparse(Source):
     """A SciPy sparse matrix. Its empty tiles are never made dense."""
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from blockmvn import messages
 from blockmvn.errors import BudgetError, InputError
-from blockmvn.formats import hdf5, netcdf, parquet
+from blockmvn.formats import exports
 from blockmvn.formats.cells import FORMULA
 from blockmvn.tiles.grid import Array, Axis, length, strips
 from blockmvn.tiles.labelled import Labelled
@@ -86,7 +86,7 @@ class Writer:
         (height, width), columnar = shape, self.suffix == ".parquet"
         row = max(1, width) * itemsize * (5 if columnar else 2)
         rows = max(1, min(room, 2**28) // row)
-        if columnar and (kept := parquet.PIECE_BYTES * width * (4 + height // rows)) > room // 2:
+        if columnar and (kept := exports.PIECE_BYTES * width * (4 + height // rows)) > room // 2:
             raise BudgetError(
                 f"Parquet needs about {messages.size(2 * kept)} of `memory` to index {width:,} "
                 "columns written in such small parts. Raise `memory`, or write Zarr, HDF5 or .npy."
@@ -112,9 +112,9 @@ _WRITERS = [
         for suffix, mark in ((".csv", ","), (".tsv", "\t"), (".txt", "\t"))
         for zipped in ("", ".gz")
     ),
-    Writer(".parquet", parquet.write_parquet, ("pyarrow", "parquet")),
-    *(Writer(suffix, hdf5.write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
-    Writer(".nc", netcdf.write_netcdf, ("netCDF4", "netcdf")),
+    Writer(".parquet", exports.write_parquet, ("pyarrow", "parquet")),
+    *(Writer(suffix, exports.write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
+    Writer(".nc", exports.write_netcdf, ("netCDF4", "netcdf")),
 ]
 _READ_ONLY = (
     ".npz",
