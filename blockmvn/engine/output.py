@@ -78,8 +78,8 @@ class ZarrOutput(Output):
     def open(self) -> Result:
         result = self._read()
         for array in result.arrays.values():
-            if isinstance(array.source, StoredTiles):
-                array.source.check_present()
+            if isinstance(array.source, StoredTiles) and (fault := array.source.first_fault()):
+                raise StorageError(f"{self.name} already exists, but {fault}")
         return result
 
     def publish(self, job: Job, draft: Draft, result: Result) -> Result:

@@ -13,7 +13,7 @@ from blockmvn.formats.choice import choose
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.zarr_chunks import chunk_shape, zarr_source
 from blockmvn.storage.folder import Folder, LocalFolder
-from blockmvn.storage.result import read_result
+from blockmvn.storage.result import result_unless_plain
 from blockmvn.tiles.labelled import Labelled, Labels
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -25,7 +25,9 @@ def is_zarr(folder: Folder) -> bool:
 
 def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
     """An array of one of our results, named by the result's path or by its own."""
-    if result := read_result(folder, name):
+    if result := result_unless_plain(folder, name):
+        if pick and pick not in result.arrays and is_zarr(folder / pick):
+            return None  # the user has added it to the group
         if pick is None and "data" in result.arrays:
             return result.arrays["data"]
         if result.kind == "factor" and pick is None:
@@ -36,7 +38,7 @@ def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
         return result.arrays[choose(shapes, pick, name)]
     parent, _, key = folder.path.rpartition("/")
     inside = pick is None and not parent.endswith("/") and not folder.exists(".zarray")
-    result = read_result(folder.at(parent), name) if inside else None
+    result = result_unless_plain(folder.at(parent), name) if inside else None
     return result.arrays.get(key) if result else None
 
 

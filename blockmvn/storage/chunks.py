@@ -1,6 +1,6 @@
 """Tiles as the chunk files of a Zarr v3 array: raw little-endian bytes, then their CRC-32C."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
@@ -9,6 +9,7 @@ from google_crc32c import extend
 
 from blockmvn.errors import StorageError
 from blockmvn.storage.folder import Bytes, File, Folder, read_into
+from blockmvn.storage.metadata import Opened
 from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
 from blockmvn.tiles.source import ZERO, DType, Receipt, Source, Target, digest
 from blockmvn.tiles.tile import LowRank, Tile, is_zero
@@ -33,6 +34,9 @@ class StoredTiles(Target):
 
     copies = 0.0
     """Tiles that using it allocates."""
+    opened: Opened | None = None
+    dropped: frozenset[tuple[int, int]] = frozenset()
+    """Chunks that were gone when it was opened, which is how Zarr sets them to zero."""
 
     def __init__(
         self,
@@ -74,7 +78,7 @@ class StoredTiles(Target):
         if self.checksums is None:
             work = self.work
             return work is not None and work.retry(lambda: work.exists(f"{i}.{j}.zero"))
-        if self.checksums[i, j] != ZERO:
+        if self.checksums[i, j] != ZERO and (i, j) not in self.dropped:
             return False
         return not (self.editable and self.folder.retry(lambda: self.folder.exists(self.key(i, j))))
 
@@ -102,15 +106,22 @@ class StoredTiles(Target):
 
         try:
             found, crc = self.folder.retry(attempt)
-        except FileNotFoundError:
-            raise self._error(i, j, "is missing") from None
-        except DamagedError:
-            raise self._error(i, j, "is damaged: it fails its checksum") from None
-        if self.checksums is not None and crc != self.checksums[i, j] and not self.editable:
-            raise self._error(i, j, "was changed after it was written: its checksum differs")
+        except (FileNotFoundError, DamagedError) as failure:
+            self._confirm()
+            damaged = isinstance(failure, DamagedError)
+            what = "is damaged: it fails its checksum" if damaged else "is missing"
+            raise self.error(i, j, what) from None
+        if self.checksums is not None and crc != self.checksums[i, j]:
+            self._confirm()
+            if not self.editable:
+                raise self.error(i, j, "was changed after it was written: its checksum differs")
         return found, crc
 
-    def _error(self, i: int, j: int, what: str) -> StorageError:
+    def _confirm(self) -> None:
+        if self.opened:
+            self.opened.confirm()
+
+    def error(self, i: int, j: int, what: str) -> StorageError:
         finished = self.work is None
         way = (
             "Restore it, or compute the result again with `overwrite`" if finished else "Run again"
@@ -187,6 +198,37 @@ class StoredTiles(Target):
         """The tiles that have a file."""
         return ((i, j) for i, j in np.ndindex(self.grid.counts) if not self._absent(i, j))
 
+    def recorded(self) -> Iterator[tuple[int, int]]:
+        """The tiles that had a file when the array was sealed."""
+        written = () if self.checksums is None else np.argwhere(self.checksums != ZERO).tolist()
+        return ((i, j) for i, j in written)
+
+    def _stated(self, chunks: list[tuple[int, int]]) -> Array:
+        """The checksums that these chunks end in, and ZERO for all others."""
+
+        def tail(at: tuple[int, int]) -> int:
+            try:
+                return int.from_bytes(self.folder.tail(self.key(*at), 4), "little")
+            except FileNotFoundError:
+                self._confirm()
+                raise self.error(*at, "is missing") from None
+
+        stated = np.full(self.grid.counts, ZERO, np.int64)
+        for at, crc in zip(chunks, self.folder.each(tail, chunks), strict=True):
+            stated[at] = crc
+        return stated
+
+    def first_rewritten(self, files: Container[str]) -> tuple[int, int] | None:
+        """A chunk among `files` that is sound in itself, but not the one that was written."""
+        stated = self._stated(
+            [(i, j) for i, j in np.ndindex(self.grid.counts) if self.key(i, j) in files]
+        )
+        for i, j in np.argwhere((stated != self.checksums) & (stated != ZERO)).tolist():
+            with suppress(DamagedError), self.folder.open(self.key(i, j)) as file:
+                self._decode(file, i, j, None, None)
+                return i, j
+        return None
+
     def nbytes(self) -> int:
         return sum(size for key, size in self.folder.files().items() if key.startswith("c/"))
 
@@ -200,28 +242,23 @@ class StoredTiles(Target):
         try:
             absent = recorded == ZERO and not self.folder.exists(self.key(i, j))
             if not absent and self.load(i, j) != recorded:
-                raise self._error(i, j, "was changed after it was written")
+                raise self.error(i, j, "was changed after it was written")
         except StorageError as error:
             return str(error)
         return None
 
-    def check_present(self) -> None:
-        """Refuse an array that has lost a chunk, without reading any."""
-        files = self.folder.files()
-        for i, j in self.chunks():
-            if self.key(i, j) not in files:
-                raise self._error(i, j, "is missing")
+    def first_fault(self) -> str | None:
+        """Read every chunk, a strip at a time, and tell of the first that is not as written."""
+        files, recorded = self.folder.files(), set(self.recorded())
+        chunks = (
+            at for at in np.ndindex(self.grid.counts) if at in recorded or self.key(*at) in files
+        )
+        return next(filter(None, (self.fault(*at) for at in chunks)), None)
 
     def identity(self) -> str:
         if not self.editable:
             return digest(self.shape, self.chunk, self.dtype.name, self.checksums)
-        now = np.full(self.grid.counts, ZERO, np.int64)
-        for i, j in self.chunks():
-            try:
-                now[i, j] = int.from_bytes(self.folder.tail(self.key(i, j), 4), "little")
-            except FileNotFoundError:
-                raise self._error(i, j, "is missing") from None
-        return digest(self.shape, self.chunk, self.dtype.name, now)
+        return digest(self.shape, self.chunk, self.dtype.name, self._stated(list(self.chunks())))
 
 
 def _parked(rows: slice, cols: slice) -> str:

@@ -9,7 +9,7 @@ from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.folder import Folder, sync_path
 from blockmvn.storage.locations import folder_at
 from blockmvn.storage.lock import lock
-from blockmvn.storage.result import read_record
+from blockmvn.storage.metadata import read_record
 
 SUFFIX = ".partial"
 _STATE = "blockmvn-run.json"

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from blockmvn.errors import BlockMVNError
 
+S = TypeVar("S")
 T = TypeVar("T")
 Bytes = bytes | memoryview
 File = io.FileIO | io.BytesIO
@@ -93,6 +94,10 @@ class Folder(ABC):
     def free(self) -> tuple[int, int] | None:
         """The device and its free bytes, where there is a limit."""
         return None
+
+    def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
+        """Make many small requests, several at once where each has to wait for a network."""
+        return [action(item) for item in items]
 
     def transient(self, error: Exception) -> bool:
         return isinstance(error, OSError) and error.errno in _TRANSIENT

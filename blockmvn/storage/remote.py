@@ -1,15 +1,17 @@
 """A folder in an object store, such as S3, through fsspec."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.storage.folder import Bytes, File, Folder
+from blockmvn.storage.folder import Bytes, File, Folder, S, T
 
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
+_AT_ONCE = 32
 
 
 class RemoteFolder(Folder):
@@ -39,6 +41,10 @@ class RemoteFolder(Folder):
 
     def _retried(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         return self.retry(lambda: self._call(method, *arguments, **keywords))
+
+    def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            return list(pool.map(action, items))
 
     def transient(self, error: Exception) -> bool:
         return isinstance(error, ConnectionError)

@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 from numcodecs import VLenUTF8
 
+from blockmvn import messages
 from blockmvn.errors import InputError, StorageError
+from blockmvn.storage import changes
 from blockmvn.storage.chunks import StoredTiles, checksum
 from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.folder import Folder
+from blockmvn.storage.metadata import Opened, array_metadata, meaning
+from blockmvn.storage.metadata import read_record as read_record
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import digest
@@ -33,28 +37,6 @@ class Result:
     """The operation, its options and the identity of its inputs."""
 
 
-def _array_metadata(
-    shape: list[int], chunk: list[int], dtype: str, dims: list[str]
-) -> dict[str, Any]:
-    text = dtype == "string"
-    layout = {"name": "bytes", "configuration": {"endian": "little"}}
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": shape,
-        "data_type": dtype,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": "" if text else [0.0, 0.0] if "complex" in dtype else 0,
-        "codecs": [
-            {"name": "vlen-utf8", "configuration": {}} if text else layout,
-            {"name": "crc32c"},
-        ],
-        "dimension_names": dims,
-        "attributes": {},
-    }
-
-
 def write_result(folder: Folder, result: Result) -> None:
     """Sync the chunks, and only then write the metadata that makes them readable."""
     for abandoned in set(folder.names()) - {*result.arrays, "zarr.json"}:
@@ -69,7 +51,7 @@ def write_result(folder: Folder, result: Result) -> None:
         shape, chunk = list(array.shape), list(tiles.grid.chunk[: array.ndim])
         compressed = isinstance(tiles, CompressedTiles)
         if not compressed:
-            nodes[name] = _array_metadata(shape, chunk, tiles.dtype.name, dims)
+            nodes[name] = array_metadata(shape, chunk, tiles.dtype.name, dims)
         arrays[name] = {
             "encoding": "low-rank" if compressed else "zarr",
             "shape": shape,
@@ -86,7 +68,7 @@ def write_result(folder: Folder, result: Result) -> None:
                 data = bytes(VLenUTF8().encode(np.array(names, dtype=object)))
                 labels[dim] = checksum(data)
                 folder.put(f"{dim}/c/0", data + labels[dim].to_bytes(4, "little"))
-                nodes[dim] = _array_metadata([len(names)], [len(names)], "string", [dim])
+                nodes[dim] = array_metadata([len(names)], [len(names)], "string", [dim])
     record = {
         "format": FORMAT,
         "kind": result.kind,
@@ -108,17 +90,11 @@ def write_result(folder: Folder, result: Result) -> None:
     folder.sync()
 
 
-def read_record(folder: Folder) -> dict[str, Any] | None:
-    """The attributes of a finished result, or None if the folder holds none."""
-    try:
-        record = json.loads(folder.read("zarr.json"))["attributes"]["blockmvn"]
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        return None
-    return record if isinstance(record, dict) else None
-
-
 def read_result(folder: Folder, name: str | None = None) -> Result | None:
-    """The finished result in `folder`, which messages call `name`."""
+    """The finished result in `folder`, which messages call `name`.
+
+    Raises ChangedError if another tool has put other numbers under its record.
+    """
     record = read_record(folder)
     if record is None:
         return None
@@ -128,11 +104,14 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             f"{name} is in format {record['format']}, from a newer blockmvn; this one reads "
             f"formats up to {FORMAT}. Upgrade blockmvn to open it."
         )
-    if record.pop("checksum", None) != digest(record):
+    if (signed := record.pop("checksum", None)) != digest(record):
         raise StorageError(
             f"the metadata in {folder}/zarr.json is damaged: it fails its checksum. "
             "Restore it, or compute the result again with `overwrite`."
         )
+    nodes = changes.check_metadata(folder, name, record)
+    stored = {key: _tiles(folder, key, record, signed) for key in record["arrays"]}
+    changes.check_chunks(folder, name, record, nodes, stored)
     labels = {dim: _read_labels(folder, dim, crc) for dim, crc in record.pop("labels").items()}
     kind = record.pop("kind")
     job = record.pop("job")
@@ -141,20 +120,8 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
     arrays = {}
     for key, array in described.items():
         dims, ndim = [*array["dimensions"], ""], len(array["shape"])
-        shape, chunk = [*array["shape"], 1], [*array["chunk"], 1]
-        grid = Grid.regular((shape[0], shape[1]), (chunk[0], chunk[1]))
-        checksums = np.frombuffer(zlib.decompress(base64.b64decode(array["checksums"])), "<i8")
-        tiles = (CompressedTiles if array["encoding"] == "low-rank" else StoredTiles)(
-            folder / key,
-            grid,
-            np.dtype(array["dtype"]),
-            checksums=checksums.reshape(grid.counts),
-            vector=ndim == 1,
-            editable=kind == "matrix",
-        )
-        tiles.witness = f"{folder}/zarr.json"
         arrays[key] = Labelled(
-            tiles,
+            stored[key],
             name,
             rows=labels.get(dims[0]),
             cols=labels.get(dims[1]),
@@ -167,6 +134,42 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
     if kind == "matrix" and "mean" in arrays:
         arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])
     return Result(kind, arrays, record, job)
+
+
+def result_unless_plain(folder: Folder, name: str) -> Result | None:
+    """As `read_result`, for reading numbers: what another tool has changed is plain Zarr."""
+    try:
+        result = read_result(folder, name)
+    except changes.ChangedError as change:
+        if change.notice:
+            messages.warn(change.notice)
+        return None
+    for array in result.arrays.values() if result else ():
+        if isinstance(tiles := array.source, StoredTiles) and tiles.dropped:
+            messages.warn(
+                f"chunk {tiles.folder}/{tiles.key(*min(tiles.dropped))} is missing, of "
+                f"{len(tiles.dropped):,} in all, and is read as zeros. That is right if Zarr set "
+                "it to zero, and wrong if a copy was cut short."
+            )
+    return result
+
+
+def _tiles(folder: Folder, key: str, record: dict[str, Any], signed: str) -> StoredTiles:
+    array = record["arrays"][key]
+    shape, chunk = [*array["shape"], 1], [*array["chunk"], 1]
+    grid = Grid.regular((shape[0], shape[1]), (chunk[0], chunk[1]))
+    checksums = np.frombuffer(zlib.decompress(base64.b64decode(array["checksums"])), "<i8")
+    tiles = (CompressedTiles if array["encoding"] == "low-rank" else StoredTiles)(
+        folder / key,
+        grid,
+        np.dtype(array["dtype"]),
+        checksums=checksums.reshape(grid.counts),
+        vector=len(array["shape"]) == 1,
+        editable=record["kind"] == "matrix",
+    )
+    tiles.witness = f"{folder}/zarr.json"
+    tiles.opened = Opened(folder, key, signed, meaning(changes.as_written(array)))
+    return tiles
 
 
 def _read_labels(folder: Folder, dim: str, crc: int) -> Labels:
