@@ -9,9 +9,10 @@ import numpy as np
 import xxhash
 
 from blockmvn.errors import InputError, StorageError
+from blockmvn.formats.freshness import InPlace
 from blockmvn.storage.folder import read_into
 from blockmvn.tiles.grid import Array, length, strips
-from blockmvn.tiles.source import DType, Source, digest
+from blockmvn.tiles.source import DType, digest
 
 MOST_VARIABLES = 10_000_000
 
@@ -91,21 +92,21 @@ def check_size(path: str, name: str, expected: int, what: str) -> None:
         )
 
 
-class RawFile(Source):
-    owner: object = None
-    """Keeps a temporary file alive."""
-
+class RawFile(InPlace):
     def __init__(self, path: str, name: str, offset: int, shape: tuple[int, int], dtype: DType):
         self.path, self.offset, self.shape, self.stored = path, offset, shape, dtype
         self.dtype, self.witness = working_dtype(dtype, name), path
+        self.layout = (offset, dtype.str)
         expected = offset + shape[0] * shape[1] * dtype.itemsize
         check_size(path, name, expected, f"a {shape[0]:,} × {shape[1]:,} array of {self.dtype}")
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.confirm()
         with io.FileIO(self.path) as file:
             read_rectangle(file, self.offset, self.shape[1], self.stored, rows, cols, out)
 
     def identity(self) -> str:
+        self.confirm()
         return digest(self.offset, self.shape, self.stored.str, hash_files([self.path]))
 
 
@@ -117,6 +118,7 @@ class Packed(RawFile):
         self.shape, self.lower = (d, d), lower
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.confirm()
         d, itemsize = self.shape[0], self.stored.itemsize
         with io.FileIO(self.path) as file:
             for band in strips(*out.shape):

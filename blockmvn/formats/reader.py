@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from blockmvn.errors import BlockMVNError, InputError
@@ -16,6 +17,7 @@ from blockmvn.formats import (
     zarr_store,
 )
 from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.freshness import guarded
 from blockmvn.formats.recognition import NAMED, Opener, opener_for
 from blockmvn.formats.spool import Spool
 from blockmvn.storage.draft import is_unfinished, is_vacant
@@ -78,7 +80,7 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
     hints = hints or Hints()
     refuse_absent(folder, name)
     if zarr_store.is_zarr(folder):
-        return select_columns(zarr_store.open_zarr(folder, name, hints.pick), hints.columns)
+        return select_columns(zarr_store.open_zarr(folder, name, hints), hints.columns)
     path, download = _local(folder, name)
     if not download and genetics.is_genetic(name) and not genetics.is_genetic(path):
         path = os.path.abspath(name)  # a link, whose own name tells the format
@@ -86,7 +88,7 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
         opener = _opener(path, name)
         if hints.pick is not None and opener not in NAMED:
             raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
-        array = opener(path, name, hints)
+        array = guarded(partial(opener, path, name, hints), path)
     if download:
         download.own(array.source)
     array = replace(array, path=folder.path)

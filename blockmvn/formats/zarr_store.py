@@ -9,7 +9,7 @@ import zarr
 from zarr.storage import LocalStore
 
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.formats.choice import choose
+from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.labels import labels_from
 from blockmvn.formats.zarr_chunks import chunk_shape, zarr_source
 from blockmvn.storage.folder import Folder, LocalFolder
@@ -81,7 +81,8 @@ def _arrays(folder: Folder, name: str, prefix: str = "") -> dict[str, Any]:
     return found
 
 
-def open_zarr(folder: Folder, name: str, pick: str | None) -> Labelled:
+def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
+    pick = hints.pick
     if ours := _ours(folder, name, pick):
         return ours
     node = _node(folder, name)
@@ -91,7 +92,7 @@ def open_zarr(folder: Folder, name: str, pick: str | None) -> Labelled:
     arrays = _arrays(folder, name)
     numeric = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "fiuc"}
     coordinates = {key for key in numeric if _dimensions(arrays[key]) == [key.rpartition("/")[2]]}
-    key = choose(numeric, pick, name, coordinates)
+    key = choose(numeric, pick, name, coordinates, hints.vector)
     return _labelled(arrays[key], name, folder / key, folder.path)
 
 
@@ -163,4 +164,4 @@ def from_zarr_array(array: Any, name: str) -> Labelled:
             f"{name} is no longer at {folder}. If it was opened by a relative path in another "
             "working directory, open it again."
         )
-    return open_zarr(folder, name, None)
+    return open_zarr(folder, name, Hints())
