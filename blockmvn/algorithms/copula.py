@@ -23,6 +23,12 @@ def t_to_normal(t: Array, df: float) -> Array:
     )
 
 
+def normal_to_t(z: Array, df: float) -> Array:
+    """The inverse of `t_to_normal`, cut off where a square would overflow."""
+    t = special.stdtrit(df, np.maximum(special.ndtr(-np.abs(z)), 1e-300))
+    return np.asarray(np.sign(z) * np.minimum(np.abs(t), 1e140))
+
+
 @dataclass(frozen=True)
 class Shape:
     seed: int

@@ -5,34 +5,22 @@ the orthonormal Hermite polynomials. Under a t copula that holds for each value 
 scale, and for Kendall's τ in two variables; both only add a sum over q to each term.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import special
 from scipy.special import ndtr
 
-from blockmvn import messages
-from blockmvn.algorithms.copula import t_scales, t_to_normal
-from blockmvn.algorithms.margins import REACH, Family, Margins
-from blockmvn.errors import InputError
+from blockmvn.algorithms.copula import normal_to_t, t_scales, t_to_normal
+from blockmvn.algorithms.margins import MOST_LEVELS, Family
+from blockmvn.algorithms.staircase import Staircase, density
 from blockmvn.tiles.grid import Array, strips
-from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.step import Runner
 
 TERMS = 128
 _Z = np.linspace(-13, 13, 1041)
-_NODES = np.linspace(-13, 7, 51)
-"""The t copula's common scale is large at the low end, where heavy tails have their variance."""
-
-Steps = tuple[Array, Array] | None
-"""For a discrete kind, its thresholds and its standardized values."""
-Examples = list[tuple[Family, Array]]
-"""In the order of the kinds, a member that stands for each."""
-
-
-def density(z: Array) -> Array:
-    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+LEAST_DF = 0.1
+"""Below this, the common scale of a t copula outgrows floating point."""
 
 
 def _weighted(z: Array, count: int) -> Iterator[Array]:
@@ -50,180 +38,101 @@ def _tails(thresholds: Array) -> Iterator[Array]:
     yield from (values / np.sqrt(k) for k, values in enumerate(_weighted(thresholds, TERMS), 1))
 
 
-def _masses(thresholds: Array) -> Array:
-    return np.asarray(np.diff(ndtr(thresholds), axis=1, prepend=0, append=1))
-
-
-def _standardized(thresholds: Array, values: Array, ranks: bool) -> Array:
-    masses = _masses(thresholds)
-    values = np.cumsum(masses, axis=1) - masses / 2 if ranks else values
-    values = values - (masses * values).sum(axis=1, keepdims=True)
-    return np.asarray(values / np.sqrt((masses * values**2).sum(axis=1, keepdims=True)))
-
-
 def _scales(df: float | None) -> tuple[Array, Array]:
     """Nodes and weights for the t copula's common scale."""
     if df is None:
         return np.ones(1), np.ones(1)
-    return t_scales(ndtr(_NODES), df), density(_NODES) / density(_NODES).sum()
+    # The scale is large at the low end, where heavy tails have their variance. Its logarithm
+    # grows as 1 / df, and so must the number of nodes.
+    nodes = np.linspace(-13, 7, 1 + round(50 * max(1, 2 / df)))
+    return t_scales(ndtr(nodes), df), density(nodes) / density(nodes).sum()
 
 
-def _of_steps(thresholds: Array, values: Array, df: float | None) -> Array:
-    if df is not None:
-        thresholds = np.sign(thresholds) * np.abs(
-            special.stdtrit(df, np.maximum(ndtr(-np.abs(thresholds)), 1e-300))
-        )
-    jumps, columns = np.diff(values, axis=1), []
+def width(measure: str, df: float | None) -> int:
+    """How many q there are."""
+    return TERMS + 1 if measure == "kendall" else len(_scales(df)[0])
+
+
+def of_staircases(staircases: Sequence[Staircase], df: float | None) -> Array:
+    """The terms of standardized staircases, by staircase, power of ρ and q."""
+    if df is not None:  # each step then costs a term for every scale
+        staircases = [each.coarsened(MOST_LEVELS) for each in staircases]
+    thresholds = np.concatenate([each.thresholds for each in staircases])
+    thresholds = thresholds if df is None else normal_to_t(thresholds, df)
+    jumps = np.concatenate([np.diff(each.values) for each in staircases])
+    owners = np.repeat(np.arange(len(staircases)), [len(each) for each in staircases])
+    scales, weights = _scales(df)
+    terms = np.zeros((len(staircases), TERMS + 1, len(scales)))
+    terms[:, 0] = [[each.values[0]] for each in staircases]
+    for some in strips(len(jumps), len(scales), 2**14):
+        present, starts = np.unique(owners[some], return_index=True)
+        for k, tail in enumerate(_tails(thresholds[some, None] / scales)):
+            terms[present, k] += np.add.reduceat(jumps[some, None] * tail, starts)
+    return np.asarray(terms * np.sqrt(weights))
+
+
+@cache
+def _basis() -> Array:
+    return np.asarray(np.array(list(_weighted(_Z, TERMS + 1))) * (_Z[1] - _Z[0]))
+
+
+def sampled(family: Family, members: Array, z: Array = _Z) -> Array:
+    """Each member's values at the nodes of the quadrature."""
+    return family.values(np.repeat(np.clip(z, -20, 20)[:, None], len(members), axis=1), members)
+
+
+def _mean(values: Array) -> Array:
+    """Taken about the median, so that a large location costs no digits."""
+    median = values[len(_Z) // 2]
+    return np.asarray(median + _basis()[0] @ (values - median))
+
+
+def light_tailed(values: Array) -> Array:
+    """Whether almost all of each variance lies within the reach of the quadrature."""
+    shares = density(_Z)[:, None] * (values - values[len(_Z) // 2]) ** 2
+    far = shares[np.abs(_Z) > 11.99].sum(axis=0)
+    return np.asarray(np.isfinite(far) & (far <= 1e-4 * shares.sum(axis=0)))
+
+
+def rough(values: Array) -> Array:
+    """Whether the even and the odd nodes disagree, as they do at a gap or a kink in a margin."""
+    values = values - _mean(values)
+    values /= np.sqrt(_basis()[0] @ values**2)
+    signed = _basis()[:6] * (-1) ** np.arange(len(_Z))
+    return np.asarray(
+        np.abs(np.vstack([signed @ values, signed[0] @ values**2])).max(axis=0) > 1e-5
+    )
+
+
+def of_smooth(family: Family, members: Array, values: Array, df: float | None) -> Array:
+    """The terms of members with these `sampled` values, by member, power of ρ and q."""
+    basis = _basis()
+    mean, columns, energy = _mean(values), [], 0.0
     for scale, weight in zip(*_scales(df), strict=True):
-        terms = np.column_stack([(jumps * tail).sum(axis=1) for tail in _tails(thresholds / scale)])
-        terms[:, 0] += values[:, 0]
-        columns.append(np.sqrt(weight) * terms)
-    return np.stack(columns, axis=2)
-
-
-def _of_smooth(family: Family, members: Array, ranks: bool, df: float | None) -> Array:
-    basis = np.array(list(_weighted(_Z, TERMS + 1))) * (_Z[1] - _Z[0])
-
-    def function(z: Array) -> Array:
-        z = np.repeat(np.clip(z, -20, 20)[:, None], len(members), axis=1)
-        return np.asarray(ndtr(z) if ranks else family.values(z, members))
-
-    mean, columns, energy = basis[0] @ function(_Z), [], 0.0
-    for scale, weight in zip(*_scales(df), strict=True):
-        values = function(_Z if df is None else t_to_normal(scale * _Z, df)) - mean
-        columns.append(np.sqrt(weight) * (basis @ values).T)
-        energy += weight * basis[0] @ values**2
+        if df is not None:
+            values = sampled(family, members, t_to_normal(scale * _Z, df))
+        columns.append(np.sqrt(weight) * (basis @ (values - mean)).T)
+        energy += weight * basis[0] @ (values - mean) ** 2
     return np.asarray(np.stack(columns, axis=2) / np.sqrt(energy)[:, None, None])
 
 
-def _of_signs(thresholds: Array) -> Array:
+def of_signs(staircase: Staircase) -> Array:
     """Of sign(X − X′) over √P(X ≠ X′), by total degree and then by the degree in X."""
-    tails = np.array(list(_tails(np.r_[-np.inf, thresholds, np.inf])))
-    cells = tails[:, :-1] - tails[:, 1:]
-    both = (
-        cells @ (tails[:, :1] - tails[:, :-1] - tails[:, 1:]).T / np.sqrt(1 - cells[0] @ cells[0])
-    )
+    edges, both = np.r_[-np.inf, staircase.thresholds, np.inf], np.zeros((TERMS + 1, TERMS + 1))
+    for some in strips(len(edges) - 1, TERMS, 2**17):
+        tails = np.array(list(_tails(edges[some.start : some.stop + 1])))
+        others = -tails[:, :-1] - tails[:, 1:]
+        others[0] += 1
+        both += (tails[:, :-1] - tails[:, 1:]) @ others.T
+    degree, own = np.indices(both.shape)
+    terms = np.where(own <= degree, both[own, np.maximum(degree - own, 0)], 0)
+    return np.asarray(terms / np.sqrt(1 - staircase.ties()))
+
+
+def of_untied_signs() -> Array:
+    """The same without ties: the sign of (Z − Z′)/√2, whose polynomials split binomially."""
     degree, own = np.indices((TERMS + 1, TERMS + 1))
-    return np.where(own <= degree, both[own, np.maximum(degree - own, 0)], 0)
-
-
-@dataclass(frozen=True)
-class Expansion:
-    """Variables with equal margins are of one kind."""
-
-    kinds: Array
-    terms: Array
-    """By power of ρ, kind and q."""
-    steps: list[Steps]
-    measure: str
-    """The correlation that the series sum to."""
-
-    def rest(self, count: int) -> Array:
-        """For each kind, the root of the share of its variance beyond `count` terms."""
-        kept = np.einsum("kcq,kcq->c", self.terms[:count], self.terms[:count])
-        return np.asarray(np.sqrt(np.maximum(1 - kept, 0)))
-
-
-def _classify(margins: Margins, d: int) -> tuple[Array, Examples]:
-    """The kind of each variable, and examples of the kinds."""
-    kinds, examples, count = np.empty(d, np.int64), [], 0
-    for family, variables in margins.families:
-        _, members, inverse = np.unique(
-            family.kinds(len(variables)), return_index=True, return_inverse=True
-        )
-        kinds[variables], count = count + inverse, count + len(members)
-        examples.append((family, members))
-    return kinds, examples
-
-
-def _series(
-    family: Family, members: Array, measure: str, df: float | None
-) -> tuple[Array, list[Steps]]:
-    """The terms and the steps of some members."""
-    ranks = measure == "spearman"
-    if (found := family.steps(members)) is None:
-        if measure == "kendall":  # which sees any smooth margin as many fine steps
-            terms = np.array([_of_signs(np.linspace(-REACH, REACH, 800))] * len(members))
-        else:
-            terms = _of_smooth(family, members, ranks, df)
-        return terms, [None] * len(members)
-    thresholds, values = found[0], _standardized(*found, ranks)
-    if measure == "kendall":
-        terms = np.array([_of_signs(row) for row in thresholds])
-    else:
-        terms = _of_steps(thresholds, values, df)
-    steps: list[Steps] = []
-    for row, levels in zip(thresholds, values, strict=True):
-        inside = np.flatnonzero(np.abs(row) < REACH)
-        steps.append((row[inside], levels[np.r_[inside, inside[-1:] + 1]]))
-    return terms, steps
-
-
-def _expand(kinds: Array, examples: Examples, measure: str, df: float | None) -> Expansion:
-    with np.errstate(all="ignore"):  # a constant gives NaN, which the caller names
-        parts = [
-            _series(family, members[some], measure, df)
-            for family, members in examples
-            for some in strips(len(members), len(_Z))
-        ]
-    terms = np.concatenate([terms for terms, _ in parts]).transpose(1, 0, 2)
-    steps = [each for _, some in parts for each in some]
-    return Expansion(kinds, np.ascontiguousarray(terms), steps, measure)
-
-
-def _level_counts(examples: Examples) -> set[int]:
-    """How many values the margins take, with 0 for smooth ones."""
-    counts = set()
-    for family, members in examples:
-        for some in strips(len(members), 1024):
-            steps = family.steps(members[some])
-            counts.add(0 if steps is None else int(np.isfinite(steps[0]).sum(axis=1).max()) + 1)
-    return counts
-
-
-def _has_pearson(family: Family, members: Array) -> Array:
-    """Whether each variance is finite, and lies almost whole within the reach of the quadrature."""
-    usable, z = np.array(family.has_variance(members)), _Z[::20]
-    for some in strips(len(members), len(z)):
-        with np.errstate(all="ignore"):
-            values = family.values(np.repeat(z[:, None], len(members[some]), axis=1), members[some])
-            shares = density(z)[:, None] * (values - values[len(z) // 2]) ** 2
-        far = shares[np.abs(z) > 11.9].sum(axis=0)
-        usable[some] &= np.isfinite(far) & (far <= 1e-4 * shares.sum(axis=0))
-    return usable
-
-
-def expansion_for(
-    run: Runner, margins: Margins, target: Labelled, measure: str, df: float | None
-) -> Expansion | None:
-    """None where a closed form serves every pair."""
-    kinds, examples = _classify(margins, target.shape[0])
-    levels = _level_counts(examples)
-    if levels == {0} and (measure == "kendall" or (measure == "spearman" and df is None)):
-        return None
-    if measure == "kendall" and levels == {2}:
-        measure = "pearson"  # the same thing, for binary variables
-    if measure == "kendall" and df is not None:
-        raise InputError(
-            "Kendall's τ with `df` needs margins that are all continuous or all binary. "
-            'Use kind="spearman".'
-        )
-    width = TERMS + 1 if measure == "kendall" else len(_scales(df)[0])
-    entries = (TERMS + 1) * width * (int(kinds.max()) + 1)
-    run.reserve(24 * entries, "a series for each different margin")
-
-    def require(usable: Array, otherwise: str) -> None:
-        if not usable.all():
-            variable = messages.variable(int(usable[kinds].argmin()), target.labels)
-            raise InputError(f"the margin of {variable} {otherwise}.")
-
-    if measure == "pearson":
-        light = [_has_pearson(family, members) for family, members in examples]
-        require(
-            np.concatenate(light),
-            'has tails too heavy for a Pearson correlation. Use kind="spearman"',
-        )
-    expansion = _expand(kinds, examples, measure, df)
-    varies = np.asarray(np.isfinite(expansion.terms).all(axis=(0, 2)))
-    require(varies, "is constant, so it has no correlation. Leave that variable out")
-    return expansion
+    of_sign = 2 * np.array(list(_tails(np.zeros(1))))
+    of_sign[0] = 0
+    shares = np.sqrt(special.comb(degree, own) / 2.0**degree)
+    return np.asarray(of_sign * shares * (-1.0) ** (degree - own))

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, owens_t
 
 from blockmvn import messages
-from blockmvn.algorithms.hermite import TERMS, Expansion
+from blockmvn.algorithms import plackett
+from blockmvn.algorithms.expansion import TIERS, Expansion, has_closed_form
+from blockmvn.algorithms.hermite import TERMS
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, on_diagonal, strips
@@ -16,10 +19,14 @@ from blockmvn.tiles.step import Place, Runner, Step
 from blockmvn.tiles.views import Mirrored
 
 ACCURACY = 1e-8
+SERIES_ACCURACY = 1e-4
+"""A series that cannot promise this gives way to the slower integral."""
 LEAST_ACCURACY = 1e-3
+"""A larger miss is told to the user."""
+_SLACK = 5e-5
+"""A target may pass a limit by this much, so that a limit can be taken from a message."""
 BATCH = 2**19
 """Coefficients that are held at a time."""
-_TIERS = (14, 44, TERMS + 1)
 _MOST_STEPS = 2500
 
 Curve = Callable[[Array], tuple[Array, Array]]
@@ -80,6 +87,41 @@ def _orthants(first: Array, second: Array, weights: Array) -> Curve:
     return curve
 
 
+def _by_series(
+    terms: Array,
+    rests: Array,
+    kinds: tuple[Array, Array],
+    target: Array,
+    rho: Array,
+    errors: Array,
+    left: Array,
+) -> Array:
+    """Sets `rho` and `errors` of the pairs that are `left`, and returns those still in doubt."""
+    a, b = kinds
+    for count, rest in zip(TIERS, rests, strict=True):
+        for part in strips(len(left), count * terms.shape[2], BATCH):
+            some = left[part]
+            own, start = _terms(terms, count, a[some], b[some]), rho[some]
+            if count == TIERS[0]:  # start from the linear term
+                with np.errstate(all="ignore"):
+                    start = (target[some] - own[0]) / np.maximum(own[1], 1e-300)
+            rounds = 60 if count > TERMS else 6
+            found, missed = _solve(_series(own), target[some], np.nan_to_num(start), rounds)
+            rho[some] = found
+            errors[some] = missed + rest[a[some]] * rest[b[some]] * np.abs(found) ** count
+        left = left[~(errors[left] <= ACCURACY)]
+    return left
+
+
+class _Miss(NamedTuple):
+    """The worst among some pairs that may miss their targets."""
+
+    size: float
+    i: int
+    j: int
+    pairs: int
+
+
 def closed_form(tile: Array, kind: str) -> None:
     """Rank correlations of continuous margins do not depend on the margins."""
     tile *= np.pi / (2 if kind == "kendall" else 6)
@@ -107,68 +149,79 @@ class _Invert:
         if self.expansion is None:
             closed_form(tile, self.kind)
         else:
-            rests = [self.expansion.rest(count) for count in _TIERS]
-            for band in strips(len(tile), tile.shape[1], BATCH // _TIERS[0]):
+            for band in strips(len(tile), tile.shape[1], BATCH // TIERS[0]):
                 i, j = np.indices(tile[band].shape).reshape(2, -1)
                 i, j = i + place.rows.start + band.start, j + place.cols.start
                 values = tile[band].reshape(-1)
                 below = slice(None) if place.rows != place.cols else i > j
-                values[below] = self._pairs(
-                    self.expansion, rests, i[below], j[below], values[below]
-                )
+                i, j, wanted = i[below], j[below], values[below]
+                values[below], misses = self._pairs(self.expansion, i, j, wanted.copy())
+                if len(missed := np.flatnonzero(misses > LEAST_ACCURACY)):
+                    at = misses.argmax()
+                    found = [_Miss(misses[at], i[at], j[at], len(missed))]
+                    place.report = found + (place.report or [])
         tile[diagonal] = 1
         return tile
 
     def _pairs(
-        self, expansion: Expansion, rests: list[Array], i: Array, j: Array, target: Array
-    ) -> Array:
+        self, expansion: Expansion, i: Array, j: Array, target: Array
+    ) -> tuple[Array, Array]:
+        """ρ, and by how much it may miss the target."""
         a, b = expansion.kinds[i], expansion.kinds[j]
-        rho = np.zeros(len(a))
-        errors = np.zeros(len(a))
-        left = np.arange(len(a))
-        if self.kind == "kendall" or (self.kind == "spearman" and self.df is None):
-            smooth = np.array([steps is None for steps in expansion.steps])
-            rho[:] = target
+        rho, errors, left = target.copy(), np.full(len(a), np.inf), np.arange(len(a))
+        if has_closed_form(self.kind, self.df):
             closed_form(rho, self.kind)
-            left = np.flatnonzero(~(smooth[a] & smooth[b]))
-        for count, rest in zip(_TIERS, rests, strict=True):
-            for part in strips(len(left), count * expansion.terms.shape[2], BATCH):
-                some = left[part]
-                terms, start = _terms(expansion, count, a[some], b[some]), rho[some]
-                if count == _TIERS[0]:  # start from the linear term
-                    with np.errstate(all="ignore"):
-                        start = (target[some] - terms[0]) / np.maximum(terms[1], 1e-300)
-                rounds = 60 if count > TERMS else 6
-                found, missed = _solve(_series(terms), target[some], np.nan_to_num(start), rounds)
-                rho[some] = found
-                errors[some] = missed + rest[a[some]] * rest[b[some]] * np.abs(found) ** count
-            left = left[~(errors[left] <= ACCURACY)]
-        left = self._exactly(expansion, i, j, target, rho, left)
-        for at in left:
-            terms = _terms(expansion, TERMS + 1, a[[at, at]], b[[at, at]])
-            ends, _ = _series(terms)(np.array([-1.0, 1.0]))
-            doubt = rests[-1][a[at]] * rests[-1][b[at]] + 10 * ACCURACY
-            if not ends[0] - doubt <= target[at] <= ends[1] + doubt:
-                raise self._unreachable(i[at], j[at], target[at], (ends[0], ends[1]))
-            if target[at] == 1 and a[at] == b[at]:
-                rho[at] = 1
-            elif not errors[at] <= LEAST_ACCURACY:
-                raise InputError(
-                    f"the target {target[at]:.4g} for {self._pair(i[at], j[at])} is so near the "
-                    "limit of their margins that its latent correlation cannot be found reliably. "
-                    "Make it weaker."
+            errors[expansion.smooth[a] & expansion.smooth[b]] = 0
+            left = np.flatnonzero(errors)
+        if expansion.terms is not None:
+            left = _by_series(expansion.terms, expansion.rests, (a, b), target, rho, errors, left)
+        unsolved = self._exactly(expansion, i, j, target, rho, left)
+        errors[np.setdiff1d(left, unsolved, assume_unique=True)] = 0
+        alike = unsolved[(target[unsolved] == 1) & (a[unsolved] == b[unsolved])]
+        rho[alike], errors[alike] = 1, 0
+        at_end = np.abs(rho[unsolved]) == 1
+        left = unsolved[~(errors[unsolved] <= np.where(at_end, _SLACK, SERIES_ACCURACY))]
+        cases = np.minimum(a[left], b[left]) * len(expansion.smooth) + np.maximum(a[left], b[left])
+        order = np.argsort(cases, kind="stable")
+        for some in np.split(left[order], np.flatnonzero(np.diff(cases[order])) + 1):
+            if len(some):
+                rho[some], errors[some] = self._integrated(
+                    expansion, i[some], j[some], target[some]
                 )
-        return rho
+        return rho, errors
+
+    def _integrated(
+        self, expansion: Expansion, i: Array, j: Array, target: Array
+    ) -> tuple[Array, Array]:
+        """The same for pairs that have the same two margins."""
+        kinds = sorted(expansion.kinds[[i[0], j[0]]])
+        if expansion.terms is not None and expansion.rests[-1, kinds].prod() < _SLACK / 10:
+            terms = _terms(expansion.terms, TERMS + 1, *np.transpose([kinds, kinds]))
+            self._require(i, j, target, _series(terms)(np.array([-1.0, 1.0]))[0], 0)
+        first, second = (expansion.staircase(kind) for kind in kinds)
+        pair = plackett.Pair(first, second, expansion.measure == "kendall", self.df)
+        rho, doubts = pair.solve(target)
+        return rho, doubts + self._require(i, j, target, *pair.limits())
+
+    def _require(self, i: Array, j: Array, target: Array, ends: Array, doubt: float) -> Array:
+        """Refuses a target that is surely beyond the `ends`, and returns how far beyond each is."""
+        beyond = np.maximum(ends[0] - target, target - ends[1])
+        if beyond[at := beyond.argmax()] > doubt + _SLACK:
+            raise self._unreachable(i[at], j[at], target[at], (ends[0], ends[1]))
+        return np.asarray(np.maximum(beyond, 0))
 
     def _exactly(
         self, expansion: Expansion, i: Array, j: Array, target: Array, rho: Array, left: Array
     ) -> Array:
         """Solves the discrete pairs among those `left`, and returns the others."""
-        if not len(left) or self.df is not None or self.kind == "kendall":
+        if not len(left) or self.df is not None:
             return left
-        sizes = np.array([0 if steps is None else len(steps[0]) for steps in expansion.steps])
+        sizes = expansion.sizes
         a, b = expansion.kinds[i[left]], expansion.kinds[j[left]]
-        fits = (sizes[a] * sizes[b] > 0) & (sizes[a] * sizes[b] <= _MOST_STEPS)
+        a, b = np.where(sizes[a] <= sizes[b], (a, b), (b, a))  # so that padding stays small
+        # Kendall's τ of two binary variables is their Pearson correlation.
+        most = 1 if self.kind == "kendall" else _MOST_STEPS
+        fits = (sizes[a] > 0) & (sizes[a] * sizes[b] <= most)
         if not fits.any():
             return left
         cases, first, inverse = np.unique(
@@ -184,7 +237,7 @@ class _Invert:
             curve = _orthants(*(grid.reshape(len(h), -1) for grid in grids))
             wanted = cases[some, 2]
             low, high = (curve(np.full(len(h), end))[0] for end in (-1.0, 1.0))
-            if (beyond := (wanted < low - ACCURACY) | (wanted > high + ACCURACY)).any():
+            if (beyond := (wanted < low - _SLACK) | (wanted > high + _SLACK)).any():
                 at = int(beyond.argmax())
                 raise self._unreachable(
                     i[chosen[some][at]], j[chosen[some][at]], wanted[at], (low[at], high[at])
@@ -196,12 +249,12 @@ class _Invert:
         rho[left[fits]] = solved[inverse.ravel()]
         return np.asarray(left[~fits])
 
-    def _pair(self, i: int, j: int) -> str:
+    def pair(self, i: int, j: int) -> str:
         return " and ".join(messages.variable(int(at), self.target.labels) for at in sorted((i, j)))
 
     def _unreachable(self, i: int, j: int, target: float, ends: tuple[float, float]) -> InputError:
         return InputError(
-            f"{self._pair(i, j)} cannot have the {self.kind.title()} correlation {target:.6g}: "
+            f"{self.pair(i, j)} cannot have the {self.kind.title()} correlation {target:.6g}: "
             f"with their margins it lies from {ends[0]:.4f} to {ends[1]:.4f}. Change the target or "
             "the margins."
         )
@@ -216,7 +269,7 @@ def invert(
     out: Target,
 ) -> None:
     """out[i,j] = the ρ at which variables i and j have the correlation target[i,j]."""
-    finish = _Invert(target, expansion.measure if expansion else kind, df, expansion)
+    finish = _Invert(target, kind, df, expansion)
     spare = min(48, -(-4 * BATCH // run.tile**2)) if expansion else 0
     step = Step(
         "invert",
@@ -227,27 +280,33 @@ def invert(
         finish=finish,
         lower=True,
         spare=spare,
+        reports=expansion is not None and expansion.may_miss,
     )
-    run.run(step)
-
-
-def _terms(expansion: Expansion, count: int, a: Array, b: Array) -> Array:
-    if expansion.terms.shape[2] > 1:
-        return np.asarray(
-            np.einsum("kpq,kpq->kp", expansion.terms[:count, a], expansion.terms[:count, b])
+    if misses := [miss for some in run.run(step).values() for miss in some]:
+        worst, others = max(misses), sum(miss.pairs for miss in misses) - 1
+        more = f", and {others:,} more pair{'s' * (others > 1)} by less" if others else ""
+        messages.warn(
+            f"{finish.pair(worst.i, worst.j)} may miss their {kind.title()} target by up to "
+            f"{worst.size:.2g}{more}. It is very near the limit of their margins. "
+            "A weaker target is met more closely."
         )
-    terms = np.empty((count, len(a)))
-    for row, own in zip(terms, expansion.terms[:count, :, 0], strict=True):
+
+
+def _terms(terms: Array, count: int, a: Array, b: Array) -> Array:
+    if terms.shape[2] > 1:
+        return np.asarray(np.einsum("kpq,kpq->kp", terms[:count, a], terms[:count, b]))
+    products = np.empty((count, len(a)))
+    for row, own in zip(products, terms[:count, :, 0], strict=True):
         np.multiply(own.take(a), own.take(b), out=row)
-    return terms
+    return products
 
 
 def _padded(expansion: Expansion, kinds: Array) -> tuple[Array, Array, Array]:
     """The row of each kind in two tables, of thresholds and of jumps."""
     distinct, rows = np.unique(kinds, return_inverse=True)
-    steps = [found for kind in distinct if (found := expansion.steps[kind])]
-    table, jumps = np.zeros((2, len(steps), max(len(thresholds) for thresholds, _ in steps)))
-    for at, (thresholds, values) in enumerate(steps):
-        table[at, : len(thresholds)] = thresholds
-        jumps[at, : len(thresholds)] = np.diff(values)
+    table, jumps = np.zeros((2, len(distinct), expansion.sizes[distinct].max()))
+    for at, kind in enumerate(distinct):
+        steps = expansion.staircase(kind)
+        table[at, : len(steps)] = steps.thresholds
+        jumps[at, : len(steps)] = np.diff(steps.values)
     return rows, table, jumps

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from blockmvn.algorithms.staircase import FINE, REACH, Staircase
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.labelled import Labels
 from blockmvn.tiles.source import digest
 
-REACH = 8.5
-"""A normal goes beyond this once in 1e17 draws."""
 MOST_LEVELS = 2000
+"""A staircase is kept, and used step by step, up to this length."""
 
 
 class Family(ABC):
@@ -25,19 +25,21 @@ class Family(ABC):
     def values(self, z: Array, members: Array) -> Array:
         """The quantiles at Φ(z), with a column for each member."""
 
-    def steps(self, members: Array) -> tuple[Array, Array] | None:
-        """If there are few values: the z at which each gives way to the next, and the values.
+    def staircases(self, members: Array) -> Iterator[Staircase | None]:
+        """For each member its own staircase, or None if it is not discrete."""
+        return iter([None] * len(members))
 
-        Rows are members, filled up with infinite thresholds.
-        """
-        return None
+    def may_tie(self, members: Array) -> Array:
+        """Whether a member without a staircase can give the same value twice."""
+        return np.zeros(len(members), bool)
 
     @abstractmethod
     def kinds(self, count: int) -> Array:
         """A number for each member, equal where the margins are."""
 
-    def has_variance(self, members: Array) -> Array:
-        return np.ones(len(members), bool)
+    def variances(self, members: Array) -> Array:
+        """What theory says, or 0 where it has nothing to add to the staircase."""
+        return np.zeros(len(members))
 
     @abstractmethod
     def identity(self) -> str | None: ...
@@ -47,7 +49,7 @@ class Family(ABC):
 class Continuous(Family):
     distribution: Any
     name: str | None
-    """Its name in scipy.stats, unless it is the user's own."""
+    """Its name in scipy.stats, or a hash of what it is made of. None if it is the user's own."""
     parameters: dict[str, Array]
 
     def _at(self, members: Array) -> dict[str, Array]:
@@ -77,10 +79,22 @@ class Continuous(Family):
         table = np.column_stack(list(self.parameters.values()))
         return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
-    def has_variance(self, members: Array) -> Array:
-        return np.broadcast_to(
-            np.isfinite(self.distribution.var(**self._at(members))), members.shape
-        )
+    def _defines(self, method: str) -> bool:
+        """Whether there is a formula, where SciPy would otherwise sum or search."""
+        owners = (kind for kind in type(self.distribution).__mro__ if method in vars(kind))
+        return next(owners, object).__name__ not in ("rv_continuous", "rv_discrete", "rv_generic")
+
+    def may_tie(self, members: Array) -> Array:
+        # A formula of the user's own may level off anywhere. SciPy's do so only at their ends,
+        # where gamma(0.001) rounds to 0.
+        if not self._defines("_ppf"):
+            return super().may_tie(members)
+        z = np.array([-3.1, -3, 3, 3.1]) if self.name else ndtri(np.arange(1, 2000) / 2000)
+        values = self.values(np.repeat(z[:, None], len(members), axis=1), members)
+        return np.asarray((np.diff(values, axis=0) == 0).any(axis=0))
+
+    def variances(self, members: Array) -> Array:
+        return np.broadcast_to(self.distribution.var(**self._at(members)), members.shape)
 
     def identity(self) -> str | None:
         return self.name and digest(self.name, *self.parameters, *self.parameters.values())
@@ -98,7 +112,9 @@ class Counts(Continuous):
             np.where(below < 0.5, ndtri(below), -ndtri(self.distribution.sf(k, **shapes)))
         )
 
-    def _bracket(self, shapes: dict[str, Array], count: int, reach: float) -> tuple[Array, Array]:
+    def _bracket(
+        self, shapes: dict[str, Array], count: int, reach: float, doublings: int = 62
+    ) -> tuple[Array, Array]:
         """The least and the greatest k that a z within ±reach can give, or a little more."""
         if self.name == "bernoulli":
             return np.zeros(count), np.ones(count)
@@ -107,7 +123,7 @@ class Counts(Continuous):
         ends = []
         for sign in (-1, 1):
             step = np.ones(count)
-            for _ in range(62):
+            for _ in range(doublings):
                 short = sign * self._threshold(middle + sign * step, shapes) < reach
                 if not short.any():
                     break
@@ -146,9 +162,36 @@ class Counts(Continuous):
             high = np.where(above, high, middle)
         return np.asarray(loc + low)
 
-    def steps(self, members: Array) -> tuple[Array, Array] | None:
-        low, _, table = self._table(members, REACH, MOST_LEVELS)
-        return None if table is None else (table, low[:, None] + np.arange(table.shape[1] + 1))
+    def staircases(self, members: Array) -> Iterator[Staircase]:
+        shapes = self._shapes(members)
+        # Without a formula SciPy adds up the probabilities, so a long tail has to end somewhere.
+        low, high = self._bracket(shapes, len(members), REACH, 62 if self._defines("_cdf") else 14)
+        sizes = np.where(high - low <= MOST_LEVELS, high - low, 0).astype(int)
+        owners, ends = np.repeat(np.arange(len(members)), sizes), np.cumsum(sizes)
+        k = np.arange(ends[-1]) + (low + sizes - ends)[owners]
+        thresholds = self._threshold(k, {key: values[owners] for key, values in shapes.items()})
+        for at, own in enumerate(np.split(thresholds, ends[:-1])):
+            if high[at] - low[at] <= MOST_LEVELS:
+                yield Staircase.within_reach(own, low[at] + np.arange(len(own) + 1))
+            else:
+                yield self._long(
+                    {key: values[at] for key, values in shapes.items()}, low[at], high[at]
+                )
+
+    def _long(self, shapes: dict[str, Array], low: float, high: float) -> Staircase:
+        """Runs of values are halved until each is a single value, or improbable enough."""
+        k = np.unique(np.floor(np.linspace(low - 1, high, 65)))
+        z = self._threshold(k, shapes)
+        for _ in range(62):
+            middles = np.floor((k[:-1] + k[1:]) / 2)
+            wide = np.diff(np.clip(z, -REACH, REACH)) > 2 * FINE
+            if not len(at := np.flatnonzero(wide & (middles > k[:-1]) & (middles < k[1:]))):
+                break
+            k = np.insert(k, at + 1, middles[at])
+            z = np.insert(z, at + 1, self._threshold(middles[at], shapes))
+        # Rounding in a far tail may leave thresholds out of order.
+        thresholds = np.maximum.accumulate(np.clip(z[1:-1], -2 * REACH, 2 * REACH))
+        return Staircase(thresholds, (k[:-1] + 1 + k[1:]) / 2, np.diff(k))
 
 
 @dataclass(frozen=True)
@@ -181,16 +224,9 @@ class Tabled(Family):
             return self._quantiles(0, z)
         return np.column_stack([self._quantiles(m, z[:, j]) for j, m in enumerate(members)])
 
-    def steps(self, members: Array) -> tuple[Array, Array] | None:
-        own = members % len(self.levels)
-        if (most := max(2, *(len(self.levels[m]) for m in own))) > MOST_LEVELS:
-            return None
-        thresholds, levels = [], []
-        for m in own:
-            filler = (0, most - len(self.levels[m]))
-            thresholds.append(np.pad(self.thresholds[m], filler, constant_values=np.inf))
-            levels.append(np.pad(self.levels[m], filler, "edge"))
-        return np.array(thresholds), np.array(levels)
+    def staircases(self, members: Array) -> Iterator[Staircase]:
+        for member in members % len(self.levels):
+            yield Staircase.within_reach(self.thresholds[member], self.levels[member])
 
     def kinds(self, count: int) -> Array:
         return np.arange(count) % len(self.levels)
@@ -216,8 +252,8 @@ class Margins:
     def within(self, cols: slice) -> Iterator[tuple[Family, Array, Array]]:
         """The families in a span of variables, with their members and their places in the span."""
         for family, variables in self.families:
-            members = np.flatnonzero((variables >= cols.start) & (variables < cols.stop))
-            if len(members):
+            if variables[0] < cols.stop and variables[-1] >= cols.start:
+                members = np.arange(*np.searchsorted(variables, (cols.start, cols.stop)))
                 yield family, members, variables[members] - cols.start
 
     def apply(self, z: Array, cols: slice) -> None:

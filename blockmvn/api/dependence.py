@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import hermite, latent, reordering
+from blockmvn.algorithms import latent, reordering
+from blockmvn.algorithms.expansion import expansion_for
 from blockmvn.algorithms.factoring import Method, factorize
 from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.algorithms.survey import survey
@@ -67,6 +68,8 @@ def latent_correlation(
     """The correlation to simulate from, so that after `margins` the samples have `target`.
 
     `kind` is "pearson", "spearman" or "kendall" (τ-b). With `df` it is for the t copula.
+    Each pair meets its target to 1e-3 or better, or a warning gives the size of the miss. A target
+    that a pair's margins cannot have is refused with their range.
     """
     run, array = Options().updated(options), _correlations(target, "target")
     kind = one_of("kind", kind, ("pearson", "spearman", "kendall"))
@@ -77,7 +80,7 @@ def latent_correlation(
 
     def work(job: Job) -> Result:
         result = job.result(Grid.square(d, job.tile), double())
-        expansion = hermite.expansion_for(job, shaped, array, kind, df)
+        expansion = expansion_for(job, shaped, array, kind, df)
         latent.invert(job, survey(job, array), expansion, kind, df, result)
         data = Labelled(
             result,

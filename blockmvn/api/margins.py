@@ -7,6 +7,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.algorithms.margins import Continuous, Counts, Family, Margins, Tabled
+from blockmvn.algorithms.variates import family_of, is_variate
 from blockmvn.api.arguments import matching, real, vector_from
 from blockmvn.api.distributions import parse_margin
 from blockmvn.errors import InputError
@@ -22,8 +23,8 @@ def _bound(margin: Any) -> tuple[Any, str | None, dict[str, Any]]:
     dist = getattr(margin, "dist", margin)
     if not isinstance(dist, stats.rv_continuous | stats.rv_discrete):
         raise InputError(
-            "a margin must be a frozen scipy.stats distribution, such as lognorm(0.5), not "
-            f"{margin!r:.60}."
+            "a margin must be a scipy.stats distribution with its parameters, such as lognorm(0.5) "
+            f"or Normal(mu=1, sigma=2), not {margin!r:.60}."
         )
     defaults = {"loc": 0.0} if isinstance(dist, stats.rv_discrete) else {"loc": 0.0, "scale": 1.0}
     names = [*(dist.shapes.replace(",", " ").split() if dist.shapes else ()), *defaults]
@@ -59,6 +60,21 @@ def _family(
             f"{messages.variable(int(variables[at]), labels)}, is not a valid distribution."
         )
     return (Counts if isinstance(dist, stats.rv_discrete) else Continuous)(dist, name, parameters)
+
+
+def _variate(margin: Any, variables: Array, labels: Labels | None, *, shared: bool) -> Family:
+    """One of SciPy's distribution objects. If it is `shared` by all, it may have vectors."""
+    ends = np.asarray(margin.support()[0])
+    if ends.shape not in ((), (1,), (len(variables) if shared else 1,)):
+        needed = f"one for each of the {len(variables):,} variables" if shared else "no more"
+        raise InputError(
+            f"the margin {margin!s:.60} has parameters of shape {ends.shape}. Give one of each, "
+            f"{'or' if shared else 'and in a list of margins'} {needed}."
+        )
+    if np.isnan(ends).any():
+        variable = messages.variable(int(variables[np.isnan(ends).argmax()]), labels)
+        raise InputError(f"{margin!s:.60}, the margin of {variable}, is not a valid distribution.")
+    return family_of(margin, len(variables))
 
 
 def _parameter(value: Any, key: str, d: int, labels: Labels | None, paths: list[str]) -> Array:
@@ -99,6 +115,8 @@ def _one_for_all(margin: Any, d: int, labels: Labels | None) -> Margins:
     margin = parse_margin(margin) if isinstance(margin, str) else margin
     if isinstance(margin, Margins):
         return Margins([(_aligned(margin, d, labels), variables)], paths=margin.paths)
+    if is_variate(margin):
+        return Margins([(_variate(margin, variables, labels, shared=True), variables)])
     dist, name, given = _bound(margin)
     paths: list[str] = []
     parameters = {key: _parameter(value, key, d, labels, paths) for key, value in given.items()}
@@ -111,11 +129,15 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
     families: list[tuple[Family, Array]] = []
     paths: list[str] = []
     groups: dict[int, tuple[Any, str | None, dict[int, dict[str, Any]]]] = {}
+    variates: dict[int, tuple[Any, list[int]]] = {}
     for at, item in enumerate(margins):
         margin = parse_margin(item) if isinstance(item, str) else item
         if isinstance(margin, Margins):
             families.append((_aligned(margin, 1, None), np.array([at])))
             paths += margin.paths
+            continue
+        if is_variate(margin):
+            variates.setdefault(id(margin), (margin, []))[1].append(at)
             continue
         dist, name, given = _bound(margin)
         _, _, members = groups.setdefault(id(dist), (dist, name, {}))
@@ -124,6 +146,9 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
         variables, rows = np.array(list(members)), list(members.values())
         parameters = {key: np.array([row[key] for row in rows]) for key in rows[0]}
         families.append((_family(dist, name, parameters, variables, labels), variables))
+    for margin, places in variates.values():
+        variables = np.array(places)
+        families.append((_variate(margin, variables, labels, shared=False), variables))
     return Margins(families, paths=tuple(paths))
 
 

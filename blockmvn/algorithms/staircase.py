@@ -1,0 +1,112 @@
+"""A margin as a staircase in z, which keeps its ties and its gaps whatever else it is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from blockmvn.tiles.grid import Array
+
+REACH = 8.5
+"""A normal goes beyond this once in 1e17 draws."""
+FINE = 0.005
+"""Treads this wide in z stand for a smooth function to about 1e-6 in a correlation."""
+_UNTIED = 2.5e-7
+"""Up to this Σp³, ties change Spearman's correlation by under 1e-6, and Kendall's by under 5e-4.
+It is that of 2,000 equally likely values."""
+
+
+def density(z: Array) -> Array:
+    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+
+
+def masses_between(thresholds: Array) -> Array:
+    """The probability of each tread, taken from the nearer tail."""
+    edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+    below, above = ndtr(edges), ndtr(-edges)
+    return np.asarray(np.where(edges[1:] <= 0, below[1:] - below[:-1], above[:-1] - above[1:]))
+
+
+@dataclass(frozen=True)
+class Staircase:
+    thresholds: Array
+    """The z at which each tread gives way to the next."""
+    values: Array
+    counts: Array | None = None
+    """How many values each tread stands for, which may be infinity. None if it is exactly one."""
+
+    @classmethod
+    def within_reach(cls, thresholds: Array, values: Array) -> "Staircase":
+        first, last = np.count_nonzero(thresholds <= -REACH), np.count_nonzero(thresholds < REACH)
+        return cls(thresholds[first:last], values[first : last + 1])
+
+    def __len__(self) -> int:
+        return len(self.thresholds)
+
+    @cached_property
+    def masses(self) -> Array:
+        return masses_between(self.thresholds)
+
+    def ties(self, draws: int = 2) -> float:
+        """The probability that so many draws are all equal."""
+        each = self.masses if self.counts is None else self.masses / self.counts
+        return float(self.masses @ each ** (draws - 1))
+
+    @property
+    def untied(self) -> bool:
+        return self.ties(3) <= _UNTIED
+
+    @property
+    def variance(self) -> float:
+        return float(self.masses @ (self.values - self.masses @ self.values) ** 2)
+
+    def standardized(self, ranks: bool) -> "Staircase":
+        """With mean 0 and variance 1, of the values or of their mid-ranks. A constant gives NaN."""
+        masses = self.masses
+        values = np.cumsum(masses) - masses / 2 if ranks else self.values
+        values = values - values[masses.argmax()]
+        values /= np.abs(values).max()  # or the squares might overflow
+        values -= masses @ values
+        return replace(self, values=values / np.sqrt(masses @ values**2))
+
+    def coarsened(self, most: int) -> "Staircase":
+        """At most so many steps, each tread at the mean of those that it joins.
+
+        The tallest steps stay. The others are spaced by the cube root of the variance that is lost
+        without them, which makes the whole loss least.
+        """
+        if len(self) <= most:
+            return self
+        squares, masses = np.diff(self.values) ** 2, self.masses
+        tallest = np.argsort(squares * density(self.thresholds), kind="stable")[-(most // 8) :]
+        losses = np.cumsum(np.cbrt(squares * np.minimum(masses[:-1], masses[1:])))
+        count = most - len(tallest)
+        spaced = np.searchsorted(losses, (np.arange(count) + 0.5) / count * losses[-1])
+        kept = np.union1d(tallest, spaced)
+        starts, weights = np.r_[0, kept + 1], np.maximum(masses, 1e-300)
+        values = np.add.reduceat(weights * self.values, starts) / np.add.reduceat(weights, starts)
+        counts = np.ones(len(masses)) if self.counts is None else self.counts
+        return Staircase(self.thresholds[kept], values, np.add.reduceat(counts, starts))
+
+
+def traced(function: Callable[[Array], Array], reach: float) -> Staircase:
+    """The staircase of an increasing function, which is finest at its jumps and where it levels."""
+    z = np.linspace(-reach, reach, int(2 * reach / FINE) + 1)
+    x = function(z)
+    variance = Staircase((z[:-1] + z[1:]) / 2, x).variance
+    for _ in range(24):
+        masses, rises = masses_between(z)[1:-1], np.diff(x)
+        flat = np.pad(rises == 0, 1)
+        levels_off = (rises != 0) & (flat[:-2] | flat[2:]) & (masses > 1e-8)
+        rough = np.flatnonzero(levels_off | (masses * rises**2 > 1e-7 * variance))
+        if not len(rough) or len(z) > 2**15:
+            break
+        middles = (z[rough] + z[rough + 1]) / 2
+        z, x = np.insert(z, rough + 1, middles), np.insert(x, rough + 1, function(middles))
+    steps = np.flatnonzero(np.diff(x))
+    repeats = np.diff(np.r_[-1, steps, len(x) - 1])
+    return Staircase(
+        (z[steps] + z[steps + 1]) / 2, x[np.r_[steps, -1]], np.where(repeats > 1, 1, np.inf)
+    )
