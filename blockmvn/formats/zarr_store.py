@@ -55,7 +55,7 @@ def _refuse_pickles(folder: Folder, name: str) -> None:
 def _node(folder: Folder, name: str) -> Any:
     try:
         _refuse_pickles(folder, name)
-        store = folder.path if folder.remote else LocalStore(folder.path, read_only=True)
+        store = folder.zarr_store()
         if folder.exists(".zarray") or _node_type(folder) == "array":
             return zarr.open_array(store, mode="r")
         return zarr.open_group(store, mode="r", use_consolidated=False)  # which can be stale

@@ -96,13 +96,13 @@ def check_chunks(
         if own != crc and data[-4:] == own.to_bytes(4, "little"):
             raise _changed(name, record, f"the labels in `{dim}`", copy=copy)
     for key, tiles in stored.items():
-        files = set(tiles.folder.files())
-        lost = {at for at in tiles.recorded() if tiles.key(*at) not in files}
+        present = tiles.present()
+        lost = set(tiles.recorded()) - present
         if lost and copy and record["arrays"][key]["encoding"] == "zarr":
             raise _changed(name, record, f"{key}/{tiles.key(*min(lost))} is missing", copy=True)
         if tiles.editable and not copy:
             tiles.dropped = frozenset(lost)
-        elif (at := tiles.first_rewritten(files)) is not None:
+        elif (at := tiles.first_rewritten(present)) is not None:
             if record["kind"] == "factor" and not copy:  # an edited L is of no use to anyone
                 raise tiles.error(*at, "was changed after it was written")
             doubt = "" if copy else "If you did not edit it, it is damaged."

@@ -1,7 +1,8 @@
 """Tiles as the chunk files of a Zarr v3 array: raw little-endian bytes, then their CRC-32C."""
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -218,11 +219,17 @@ class StoredTiles(Target):
             stated[at] = crc
         return stated
 
-    def first_rewritten(self, files: Container[str]) -> tuple[int, int] | None:
-        """A chunk among `files` that is sound in itself, but not the one that was written."""
-        stated = self._stated(
-            [(i, j) for i, j in np.ndindex(self.grid.counts) if self.key(i, j) in files]
-        )
+    def present(self) -> set[tuple[int, int]]:
+        """The tiles that have a file now. A web server may list none of them."""
+        files = self.folder.files()
+        listed = {(i, j) for i, j in np.ndindex(self.grid.counts) if self.key(i, j) in files}
+        unlisted = [at for at in self.recorded() if at not in listed]
+        found = self.folder.each(lambda at: self.folder.exists(self.key(*at)), unlisted)
+        return listed | set(compress(unlisted, found))
+
+    def first_rewritten(self, present: Iterable[tuple[int, int]]) -> tuple[int, int] | None:
+        """A chunk that is sound in itself, but not the one that was written."""
+        stated = self._stated(list(present))
         for i, j in np.argwhere((stated != self.checksums) & (stated != ZERO)).tolist():
             with suppress(DamagedError), self.folder.open(self.key(i, j)) as file:
                 self._decode(file, i, j, None, None)
@@ -249,10 +256,7 @@ class StoredTiles(Target):
 
     def first_fault(self) -> str | None:
         """Read every chunk, a strip at a time, and tell of the first that is not as written."""
-        files, recorded = self.folder.files(), set(self.recorded())
-        chunks = (
-            at for at in np.ndindex(self.grid.counts) if at in recorded or self.key(*at) in files
-        )
+        chunks = sorted({*self.present(), *self.recorded()})
         return next(filter(None, (self.fault(*at) for at in chunks)), None)
 
     def identity(self) -> str:

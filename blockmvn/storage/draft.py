@@ -126,6 +126,6 @@ class Draft:
             if not (keep and self.state):
                 self._lock.confirm()
                 self._clear()
-                self.folder.remove()
+                self.folder.discard()
         finally:
             self._lock.release()

@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from blockmvn.errors import BlockMVNError
+from zarr.storage import LocalStore
+
+from blockmvn.errors import BlockMVNError, StorageError
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -72,11 +74,15 @@ class Folder(ABC):
     def make(self) -> None: ...
 
     @abstractmethod
-    def remove(self) -> None: ...
+    def remove(self) -> None:
+        """Delete all that is below the folder, or raise StorageError."""
 
     @abstractmethod
     def move(self, to: "Folder") -> None:
         """Become `to`, which does not exist, so that its `zarr.json` files appear last."""
+
+    def zarr_store(self) -> Any:
+        return LocalStore(self.path, read_only=True)
 
     def present(self) -> bool:
         """Whether there is anything, even a file, at this path."""
@@ -84,6 +90,10 @@ class Folder(ABC):
 
     def is_file(self) -> bool:
         return os.path.isfile(self.path)
+
+    def discard(self) -> None:
+        """Remove a folder that holds its own lock file, which NFS keeps while it is open."""
+        self.remove()
 
     def link(self, other: "Folder", key: str) -> None:  # noqa: B027
         """Share a file of another folder, if that costs nothing."""
@@ -124,6 +134,13 @@ class Folder(ABC):
 
 
 F = TypeVar("F", bound=Folder)
+
+
+def undeletable(path: str, why: object) -> StorageError:
+    return StorageError(
+        f"cannot delete {path} ({why}). Get the permission to, and run again, or choose another "
+        "output."
+    )
 
 
 class LocalFolder(Folder):
@@ -185,6 +202,20 @@ class LocalFolder(Folder):
         os.makedirs(self.path, exist_ok=True)
 
     def remove(self) -> None:
+        for wait in (*RETRY_WAITS, None):
+            try:
+                if os.path.isdir(self.path) and not os.path.islink(self.path):
+                    shutil.rmtree(self.path)
+                elif os.path.lexists(self.path):
+                    os.unlink(self.path)
+                return
+            except OSError as error:
+                # The tasks of a run that was killed may still be adding and renaming files.
+                if wait is None or error.errno not in (errno.ENOENT, errno.ENOTEMPTY, *_TRANSIENT):
+                    raise undeletable(self.path, error.strerror) from error
+                time.sleep(wait)
+
+    def discard(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
 
     def move(self, to: Folder) -> None:

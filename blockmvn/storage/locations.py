@@ -1,13 +1,17 @@
 """From what a user calls a place to a folder."""
 
 import os
-from urllib.parse import unquote, urlsplit
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import unquote
 
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.remote import RemoteFolder
 
 Location = str | os.PathLike[str]
+
+_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
 
 
 def folder_at(location: Location) -> Folder:
@@ -16,13 +20,33 @@ def folder_at(location: Location) -> Folder:
     path = os.fspath(location)
     if "\0" in path:
         raise InputError(f"the path {path!r} has a null character in it.")
-    if path.startswith("file://"):
-        path = unquote(urlsplit(path).path)
+    if path.startswith(("file://", "local://")):  # `?` and `#` are part of the name
+        path = "/" + unquote(path.partition("://")[2].partition("/")[2])
     elif "://" in path:
         return RemoteFolder(path)
     return LocalFolder(os.path.realpath(os.path.expanduser(path)))
 
 
+def _spelled_alike(path: str) -> str:
+    protocol, mark, rest = path.partition("://")
+    return f"{_ALIASES.get(protocol, protocol)}{mark}{rest}".rstrip("/") + "/"
+
+
+def within(inner: str, outer: str) -> bool:
+    """Whether one absolute path is, or is inside, another."""
+    if _spelled_alike(inner).startswith(_spelled_alike(outer)):
+        return True
+    if "://" in inner or "://" in outer:
+        return False
+    # A second mount, or a disk that ignores case, gives one place several paths.
+    with suppress(OSError):
+        status = os.stat(outer)
+        if os.path.isdir(outer) or status.st_nlink == 1:  # replacing a hard link harms no other
+            places = (Path(inner), *Path(inner).parents)
+            return any(p.exists() and os.path.samestat(p.stat(), status) for p in places)
+    return False
+
+
 def overlap(one: str, other: str) -> bool:
     """Whether two absolute paths are the same, or one is inside the other."""
-    return f"{one}/".startswith(f"{other}/") or f"{other}/".startswith(f"{one}/")
+    return within(one, other) or within(other, one)

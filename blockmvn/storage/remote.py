@@ -3,12 +3,13 @@
 import io
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
+
+from zarr.storage import FsspecStore
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.storage.folder import Bytes, File, Folder, S, T
+from blockmvn.storage.folder import Bytes, File, Folder, S, T, undeletable
 
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
 _AT_ONCE = 32
@@ -43,21 +44,33 @@ class RemoteFolder(Folder):
         return self.retry(lambda: self._call(method, *arguments, **keywords))
 
     def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        pool = ThreadPoolExecutor(_AT_ONCE)
+        try:
             return list(pool.map(action, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def transient(self, error: Exception) -> bool:
         return isinstance(error, ConnectionError)
 
+    def _url(self, key: str) -> str:
+        """In a web address the key goes before the query. Elsewhere `?` is part of a name."""
+        web = self.path.startswith(("http://", "https://"))
+        path, mark, query = self.path.partition("?") if web else (self.path, "", "")
+        return f"{path}/{key}{mark}{query}"
+
+    def __truediv__(self, name: str) -> "RemoteFolder":
+        return self.at(self._url(name))
+
     def open(self, key: str) -> File:
-        return io.BytesIO(self._call("cat_file", f"{self.path}/{key}"))
+        return io.BytesIO(self._call("cat_file", self._url(key)))
 
     def write(self, key: str, parts: Iterable[Bytes], *, lasting: bool = False) -> None:
-        self._call("pipe_file", f"{self.path}/{key}", b"".join(parts))
+        self._call("pipe_file", self._url(key), b"".join(parts))
 
     def create(self, key: str, data: bytes) -> None:
         """Write a file, or raise FileExistsError if it is there."""
-        self._retried("pipe_file", f"{self.path}/{key}", data, mode="create")
+        self._retried("pipe_file", self._url(key), data, mode="create")
 
     def download(self, to: str) -> None:
         """Copy the single file at this URL."""
@@ -72,62 +85,97 @@ class RemoteFolder(Folder):
         except FileNotFoundError:
             return {}
 
+    def zarr_store(self) -> Any:
+        """For Zarr to read through. Given the URL, it would take `::` for a chain of protocols."""
+        if "::" not in self.path:
+            return self.path
+        store = self.filesystem
+        root = store._strip_protocol(self.path)
+        return FsspecStore(type(store)(asynchronous=True), read_only=True, path=root)
+
+    def version(self) -> object:
+        """Differs once the single file at this URL has been written again."""
+        info = self._info(self.path)
+        return info.get("size"), info.get("ETag") or info.get("etag")
+
     def exists(self, key: str) -> bool:
-        return bool(self._info(f"{self.path}/{key}"))
+        return bool(self._info(self._url(key)))
 
     def present(self) -> bool:
-        return bool(self._info(self.path))
+        # A web server need not answer for a folder, only for the files in it.
+        return bool(self._info(self.path)) or (
+            self.path.startswith("http") and any(map(self.exists, ("zarr.json", ".zarray")))
+        )
 
     def is_file(self) -> bool:
-        return self._info(self.path).get("type") == "file"
+        return self._info(self.path).get("type") == "file" and not self.names()
 
     def delete(self, key: str) -> None:
-        with suppress(FileNotFoundError):
-            self._retried("rm_file", f"{self.path}/{key}")
-
-    def details(self) -> dict[str, dict[str, Any]]:
-        """What the store says about every file below the folder, by key."""
-        root = self.filesystem._strip_protocol(self.path).rstrip("/") + "/"
+        # `rm` would take the path for a pattern, and drop the errors of single keys.
         try:
-            found = self._retried("find", self.path, detail=True)
+            self._retried("rm_file", self._url(key))
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise undeletable(self._url(key), error) from error
+
+    def _below(self, listed: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        root = self.filesystem._strip_protocol(self.path).rstrip("/") + "/"
+        return {path[len(root) :]: info for path, info in listed.items() if path.startswith(root)}
+
+    def _objects(self) -> dict[str, dict[str, Any]]:
+        try:
+            return self._below(self._retried("find", self.path, detail=True))
         except FileNotFoundError:
             return {}
-        return {path[len(root) :]: info for path, info in found.items() if path.startswith(root)}
+
+    def details(self) -> dict[str, dict[str, Any]]:
+        """What the store says about every file below the folder, by key.
+
+        Consoles and mounts mark a folder by an empty object of its name, which is no file.
+        """
+        objects = self._objects()
+        folders = {"", *(key[:at] for key in objects for at, c in enumerate(key) if c == "/")}
+        return {key: info for key, info in objects.items() if key.rstrip("/") not in folders}
 
     def files(self) -> dict[str, int]:
         return {key: info["size"] for key, info in self.details().items()}
 
     def names(self) -> list[str]:
-        if self._info(self.path).get("type") != "directory":
+        info = self._info(self.path)
+        if info.get("type") != "directory" and info.get("size") != 0:
             return []
-        return [
-            path.rstrip("/").rpartition("/")[2]
-            for path in self._retried("ls", self.path, detail=False)
-        ]
+        try:
+            listed = {entry["name"]: entry for entry in self._retried("ls", self.path, detail=True)}
+        except FileNotFoundError:
+            return []
+        return sorted({key.rstrip("/") for key in self._below(listed)} - {""})
 
     def tail(self, key: str, count: int) -> bytes:
-        return bytes(self._retried("cat_file", f"{self.path}/{key}", start=-count))
+        # A web server may send the whole file all the same.
+        return bytes(self._retried("cat_file", self._url(key), start=-count))[-count:]
 
     def make(self) -> None:
         pass  # a prefix needs no making
 
     def remove(self) -> None:
         # The metadata goes first, so that what is left never looks finished.
-        for keys in self._by_visibility()[::-1]:
-            if keys:
-                with suppress(FileNotFoundError):
-                    self._retried("rm", [f"{self.path}/{key}" for key in keys])
-
-    def _by_visibility(self) -> list[list[str]]:
-        """Chunks, the arrays' metadata, and the group's."""
-        groups: list[list[str]] = [[], [], []]
-        for key in self.files():
-            groups[key.endswith("zarr.json") + (key == "zarr.json")].append(key)
-        return groups
+        for keys in _by_visibility(self._objects())[::-1]:
+            self.each(self.delete, keys)
+        if left := self.details():
+            raise undeletable(self._url(min(left)), "it is still there")
 
     def move(self, to: Folder) -> None:
-        for keys in self._by_visibility():
-            if keys:
+        for keys in _by_visibility(self.details()):
+            if keys:  # given two lists, `copy` expands no patterns
                 paths = ([f"{folder.path}/{key}" for key in keys] for folder in (self, to))
                 self._retried("copy", *paths, on_error="raise")
         self.remove()
+
+
+def _by_visibility(keys: Iterable[str]) -> list[list[str]]:
+    """Chunks, the arrays' metadata, and the group's."""
+    groups: list[list[str]] = [[], [], []]
+    for key in keys:
+        groups[key.endswith("zarr.json") + (key == "zarr.json")].append(key)
+    return groups

@@ -7,6 +7,7 @@ import uuid
 import weakref
 from contextlib import suppress
 
+from blockmvn import messages
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import folder_at
 from blockmvn.storage.lock import FileLock
@@ -38,8 +39,10 @@ def _lock_new(folder: Folder) -> FileLock:
 
 def _remove(folder: Folder, held: FileLock | None, pid: int) -> None:
     if os.getpid() == pid:  # and not in a forked child
-        with suppress(OSError):
-            folder.remove()
+        try:
+            folder.discard()
+        except OSError as error:  # a finalizer has no caller to raise to
+            messages.log.warning(f"scratch is left behind: {error}")
         if held:
             held.release()
 
@@ -48,5 +51,5 @@ def _remove_if_dead(folder: Folder) -> None:
     with suppress(OSError):
         held = FileLock(folder, folder.path)
         if held.enforced:
-            folder.remove()
+            folder.discard()
         held.release()
