@@ -6,7 +6,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import cloudpickle
@@ -22,6 +22,7 @@ from blockmvn.engine.plan import Task
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BlockMVNError, BudgetError, ClusterError, InputError
+from blockmvn.futures import current_worker, is_running, waiting
 from blockmvn.tiles.step import Step
 
 _RESUMES = "Finished tiles are kept, and with `out` the same call resumes."
@@ -33,15 +34,18 @@ def _patience() -> float:
 
 
 def connect(scheduler: Any, memory: int | None, workspace: Workspace) -> "Cluster | None":
-    """The cluster that `scheduler` names, or the active one. None means local threads."""
-    if scheduler is None and "distributed" in sys.modules:
+    """The cluster that `scheduler` names, or the active one. None means local threads.
+
+    A call inside a task stays there, since the cluster is already busy with its siblings.
+    """
+    if scheduler is None and "distributed" in sys.modules and not current_worker():
         with suppress(ValueError):
             scheduler = sys.modules["distributed"].default_client()
     if scheduler is None or (isinstance(scheduler, str) and scheduler == "threads"):
         return None
     distributed = messages.require("distributed", "cluster", "`scheduler`")
     if isinstance(scheduler, distributed.Client):
-        if scheduler.status != "running" or scheduler.asynchronous:
+        if scheduler.asynchronous or not is_running(scheduler):
             raise ClusterError(
                 "the Client is closed or asynchronous. Pass a running, synchronous one."
             )
@@ -81,8 +85,13 @@ class Cluster:
         self._seen: dict[str, str | None] = {}
         self.workers: dict[str, tuple[int, int]] = {}
         """Each worker's threads, and the bytes that they may use together."""
+        self._demand: Any = None
+        self._waiting = ExitStack()
 
     def close(self) -> None:
+        self._waiting.close()
+        if self._demand is not None:
+            self._demand.release()
         if self._owned:
             with suppress(OSError):
                 self.client.close(timeout=5)
@@ -112,6 +121,9 @@ class Cluster:
     def _wait_for_workers(self) -> None:
         deadline = time.monotonic() + _patience()
         while not self._ask(self.client.nthreads):
+            # An adaptive cluster starts a worker only for a task, and keeps one with a result.
+            if self._demand is None:
+                self._demand = self.client.submit(int, key=f"blockmvn-{uuid.uuid4().hex}")
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"the cluster has had no workers for {_patience():g} s. Start some, or wait "
@@ -121,6 +133,7 @@ class Cluster:
 
     def check(self) -> None:
         """Wait for workers, and see that they and the scheduler have this very package."""
+        self._waiting.enter_context(waiting())
         self._wait_for_workers()
         probe = _build_probe()
         builds = {f"worker {address}": b for address, b in self._on_workers(probe).items()}
@@ -133,10 +146,12 @@ class Cluster:
         self.survey()
 
     def survey(self) -> None:
-        self._wait_for_workers()
-        self.workers = self._on_workers(worker.survey, self._memory) or self.workers
-        if not self.workers:
-            raise ClusterError("no worker answers. Look at their logs.")
+        for _ in range(2):  # an adaptive cluster may have just let its last worker go
+            self._wait_for_workers()
+            self.workers = self._on_workers(worker.survey, self._memory) or self.workers
+            if self.workers:
+                return
+        raise ClusterError("no worker answers. Look at their logs.")
 
     @property
     def room(self) -> int:
@@ -202,12 +217,12 @@ class Cluster:
         for number, future in enumerate(futures):
             future.add_done_callback(lambda _, number=number: done.put(number))
         outcomes: list[Outcome] = []
-        waiting: list[int] = []
+        ready: list[int] = []
         while len(outcomes) < len(tasks):
             try:
-                waiting += [] if waiting else [done.get(timeout=1)]
-                waiting += [done.get() for _ in range(done.qsize())]
-                batch = [futures[number] for number in waiting]
+                ready += [] if ready else [done.get(timeout=1)]
+                ready += [done.get() for _ in range(done.qsize())]
+                batch = [futures[number] for number in ready]
                 fetched = self._ask(lambda batch=batch: self.client.gather(batch), 5)  # type: ignore[misc]
             except (queue.Empty, TimeoutError):
                 self._wait_for_workers()
@@ -221,8 +236,8 @@ class Cluster:
                 raise ClusterError(
                     f"the scheduler is gone, or cancelled the work. {_RESUMES}"
                 ) from None
-            for number, outcome in zip(waiting, fetched, strict=True):
+            for number, outcome in zip(ready, fetched, strict=True):
                 progress.advance(tasks[number].work, found=outcome.found > 0)
             outcomes += fetched
-            waiting = []
+            ready = []
         return outcomes

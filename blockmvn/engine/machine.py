@@ -11,8 +11,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from blockmvn.futures import current_worker
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas_threads import single_thread
+
+SHARE_OF_LIMIT = 0.68
+"""Dask pauses a worker at 80% of its limit, and starts to worry at 70%."""
+_LEAST_SHARE = 64 * 2**20
+"""Workers that are threads of one process each count all of it as their own."""
 
 _CGROUP = Path("/sys/fs/cgroup")
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
@@ -38,7 +44,12 @@ def available_memory() -> int:
 
 
 def default_memory() -> int:
-    return available_memory() // 4
+    """A quarter of what is free. In a cluster's task, at most its share of the worker's limit."""
+    memory, worker = available_memory() // 4, current_worker()
+    if worker and (limit := worker.memory_manager.memory_limit):
+        share = (int(SHARE_OF_LIMIT * limit) - resident()) // int(worker.state.nthreads)
+        return min(memory, max(share, _LEAST_SHARE))
+    return memory
 
 
 def cores() -> int:
@@ -51,7 +62,8 @@ def cores() -> int:
                 quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
                 if quota > 0:
                     count = min(count, math.ceil(quota / period))
-    return count
+    worker = current_worker()
+    return min(count, int(worker.state.nthreads)) if worker else count
 
 
 def resident() -> int:

@@ -78,6 +78,13 @@ class Options:
     progress: bool = False
     overwrite: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A factor can be sent to a task, though its client cannot."""
+        address = getattr(self.scheduler, "scheduler_address", None) or getattr(
+            getattr(self.scheduler, "scheduler", None), "address", self.scheduler
+        )
+        return {**vars(self), "scheduler": address}
+
     def updated(self, given: Mapping[str, Any]) -> "Options":
         """These options as the defaults of a call. `overwrite` is never inherited."""
         known = [field.name for field in fields(self)]

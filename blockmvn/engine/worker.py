@@ -20,9 +20,6 @@ from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.source import digest
 from blockmvn.tiles.step import Step
 
-_SHARE_OF_LIMIT = 0.68
-"""Dask pauses a worker at 80% of its limit, and starts to worry at 70%."""
-
 
 def stamp(path: str) -> str | None:
     """Something about a file that a different file at the same path would not share."""
@@ -38,10 +35,10 @@ def stamp(path: str) -> str | None:
 def room(worker: Any, memory: int | None) -> int:
     """The bytes that this worker's tasks may use together."""
     limit, used = worker.memory_manager.memory_limit, machine.resident()
-    allowed = [int(_SHARE_OF_LIMIT * limit) - used] if limit else []
+    allowed = [int(machine.SHARE_OF_LIMIT * limit) - used] if limit else []
     if memory:
         allowed.append(memory - used if isinstance(memory, ProcessMemory) else memory)
-    return budget.usable(min(allowed, default=machine.default_memory()))
+    return budget.usable(min(allowed, default=machine.available_memory() // 4))
 
 
 def survey(memory: int | None, dask_worker: Any) -> tuple[int, int]:

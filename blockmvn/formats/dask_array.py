@@ -1,20 +1,82 @@
-"""Dask arrays."""
+"""Dask arrays. Their blocks are computed by the thread that reads them, within its budget."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.core import flatten
+from dask.local import get_sync
+from dask.task_spec import Task
 
-from blockmvn.errors import InputError
+from blockmvn import futures
 from blockmvn.formats.sliced import Sliced
+from blockmvn.storage.origins import origins
 from blockmvn.tiles.labelled import Labelled
 
 
+def _plain(block: Any) -> Any:
+    """A block as a NumPy array, with NaN where it was masked."""
+    if hasattr(block, "todense"):  # SciPy's or PyData's
+        return np.asarray(block.todense())
+    if isinstance(block, np.ndarray) and np.any(mask := getattr(block, "mask", False)):
+        return np.where(mask, np.nan, np.asarray(getattr(block, "unmasked", block)))
+    return np.asarray(getattr(block, "unmasked", block))
+
+
+class _Graph:
+    """Computes parts of an array here, fetching from a cluster the blocks that it holds."""
+
+    def __init__(self, array: Any, held: list[Any], name: str) -> None:
+        self.fetches = {
+            future.key: Task(future.key, partial(futures.fetch, future, name))
+            for future in futures.attached(held, name)
+        }
+        self.arguments = {key for key in self.fetches if key not in array.dask}
+        """Futures that were passed to a task, and are no block themselves."""
+
+    def compute(self, part: Any) -> Any:
+        if not self.fetches:
+            return part.compute(scheduler="synchronous")
+        keys = part.__dask_keys__()
+        graph = dict(part.dask.cull(set(flatten(keys))))
+        needed = self.arguments | (graph.keys() & self.fetches.keys())
+        graph.update({key: self.fetches[key] for key in needed})
+        finalize, arguments = part.__dask_postcompute__()
+        return finalize(get_sync(graph, keys), *arguments)
+
+
+def _chunks(array: Any, graph: _Graph) -> tuple[tuple[int, ...], ...]:
+    """The sizes of the chunks, which a filter leaves unknown until it has run."""
+    chunks = [list(sizes) for sizes in array.chunks]
+    for axis, sizes in enumerate(chunks):
+        for at in np.flatnonzero(np.isnan(sizes)).tolist():
+            block = array.blocks[tuple(at if other == axis else 0 for other in range(array.ndim))]
+            sizes[at] = graph.compute(block).shape[axis]
+    return tuple(tuple(map(int, sizes)) for sizes in chunks)
+
+
+def _dtype(array: Any, plain: Any, graph: _Graph) -> Any:
+    """Whole numbers turn out to be floats where they have gaps, or are unpacked when read."""
+    if array.dtype.kind in "iub":
+        places = np.ndindex(array.numblocks if hasattr(array._meta, "mask") else (1,) * array.ndim)
+        if any(graph.compute(plain.blocks[at]).dtype.kind == "f" for at in places):
+            return np.float64
+    return array.dtype
+
+
 class DaskArray(Sliced):
+    def __init__(self, array: Any, name: str, held: list[Any]) -> None:
+        self.graph = graph = _Graph(array, held, name)
+        plain = array.map_blocks(_plain, meta=np.empty((0,) * array.ndim, array.dtype))
+        meta = np.empty((0,) * array.ndim, _dtype(array, plain, graph))
+        plain = type(plain)(plain.dask, plain.name, _chunks(plain, graph), meta=meta)
+        super().__init__(plain, name, plain.chunksize)
+
     def cut(self, rows: slice, cols: slice) -> Any:
-        return super().cut(rows, cols).compute(scheduler="synchronous")
+        return self.graph.compute(super().cut(rows, cols))
 
 
 def from_dask(value: Any, name: str) -> Labelled:
-    if np.isnan(value.shape).any():
-        raise InputError(f"{name} has chunks of unknown size. Call compute_chunk_sizes() first.")
-    return Labelled(DaskArray(value, name, value.chunksize), name, ndim=value.ndim)
+    found = origins(value)
+    source = DaskArray(value, name, list(found.futures.values()))
+    return Labelled(source, name, ndim=value.ndim, other_paths=tuple(sorted(found.opened)))
