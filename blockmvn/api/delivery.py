@@ -1,7 +1,9 @@
 """Brings a result to where the user asked for it."""
 
+import os
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +20,8 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.writer import Writer, writer_for
-from blockmvn.storage.locations import Location
+from blockmvn.storage.locations import Location, folder_at
+from blockmvn.storage.remote import RemoteFolder
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.held import Held
@@ -35,6 +38,17 @@ def _reopened(path: str, shape: Sequence[int]) -> Labelled:
     return as_column(array) if len(shape) == 1 else array
 
 
+def _version(path: str) -> object:
+    """Differs once the file has been written again."""
+    folder = folder_at(path)
+    if isinstance(folder, RemoteFolder):
+        return folder.version()
+    with suppress(OSError):
+        status = os.stat(path)
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
 class _Lazy(Source):
     """A file that was just written. Parsing it again waits until someone reads it."""
 
@@ -45,10 +59,23 @@ class _Lazy(Source):
         self._open = partial(_reopened, path, written.shape)
         self._lock = threading.Lock()
         self._source: Source | None = None
+        self._path, self._stamp = path, _version(path)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_lock": None, "_source": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         with self._lock:
-            self._source = self._source or self._open().source
+            if self._source is None:
+                # The shape and labels in hand are those of the file as we wrote it.
+                if _version(self._path) != self._stamp:
+                    raise InputError(
+                        f"{self._path} has changed or gone since it was written. Open it again."
+                    )
+                self._source = self._open().source
         self._source.read(rows, cols, out)
 
 

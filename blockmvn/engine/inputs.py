@@ -1,37 +1,53 @@
 """Keeps a run from changing its input files, and notices if something else does."""
 
 import os
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from blockmvn import messages
 from blockmvn.engine.request import Description, Inputs
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
-from blockmvn.storage.locations import overlap
+from blockmvn.storage.locations import overlap, within
+from blockmvn.storage.origins import origins
 from blockmvn.tiles.labelled import Labelled
 
 
-def check_output(out: Folder, name: str, inputs: Inputs) -> None:
+def check_output(out: Folder, name: str, inputs: Inputs, overwrite: bool = True) -> None:
+    """Refuse an output that would change an input, however that was passed."""
+    replaces = overwrite and out.present()
     for array in filter(None, inputs.values()):
-        for path in array.paths:
-            if overlap(path, out.path):
-                raise InputError(
-                    f"the output {name} is, holds or lies in an input "
-                    f"({array.name if path == array.path else path}), and inputs are never "
-                    "changed. Choose another output."
-                )
+        clashes = [path for path in array.paths if overlap(path, out.path)]
+        if replaces and not clashes:
+            found = origins(array.source)
+            behind = {*found.opened, *found.named, *_linked(array.paths)}
+            clashes = [path for path in sorted(behind) if within(path, out.path)]
+        if clashes:
+            raise InputError(
+                f"the output {name} is, holds or lies in an input "
+                f"({array.name if clashes[0] == array.path else clashes[0]}), and inputs are "
+                "never changed. Choose another output."
+            )
+
+
+def _linked(paths: Iterable[str]) -> Iterator[str]:
+    """Where the symbolic links in these folders lead."""
+    for path in paths:
+        for root, folders, files in os.walk(path):
+            entries = (f"{root}/{name}" for name in (*folders, *files))
+            yield from (os.path.realpath(entry) for entry in entries if os.path.islink(entry))
 
 
 def _stamp(array: Labelled) -> int:
     """Changes when a local file of the array is written, replaced or removed."""
-    path, stamp = array.path, 0
+    stamp = 0
     # Our own results are checked against their checksums with every read.
-    if not path or "://" in path or array.notes.get("kind", "matrix") != "matrix":
-        return stamp
-    for file in LocalFolder(path).walk() if os.path.isdir(path) else [path]:
-        with suppress(OSError):
-            status = os.stat(file)
-            stamp ^= hash((file, status.st_ino, status.st_size, status.st_mtime_ns))
+    checked = array.path if array.notes.get("kind", "matrix") != "matrix" else None
+    for path in set(array.paths) - {checked}:
+        for file in LocalFolder(path).walk() if os.path.isdir(path) else [path]:
+            with suppress(OSError):
+                status = os.stat(file)
+                stamp ^= hash((file, status.st_ino, status.st_size, status.st_mtime_ns))
     return stamp
 
 

@@ -1,5 +1,6 @@
 """Where a result goes: a Zarr group, or a file that is exported from one."""
 
+import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
@@ -8,9 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import xxhash
+
 from blockmvn import messages
 from blockmvn.engine.job import Job
-from blockmvn.errors import InputError, StorageError
+from blockmvn.errors import BlockMVNError, InputError, StorageError
+from blockmvn.storage.changes import ChangedError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
 from blockmvn.storage.folder import sync_path
@@ -59,6 +63,16 @@ class ZarrOutput(Output):
 
     def prepare(self, job: Job) -> None:
         record = read_record(self.folder) or {}
+        try:
+            read_result(self.folder, self.name)
+        except ChangedError as change:
+            if change.copy:
+                raise InputError(
+                    f"{self.name} is another tool's changed copy of a result. That is plain Zarr, "
+                    "which is never overwritten. Move it, or choose another output."
+                ) from None
+        except BlockMVNError:
+            pass  # a damaged result may be replaced
         ours = {"zarr.json", *record.get("arrays", ()), *record.get("labels", ())}
         foreign = sorted(x for x in self.folder.names() if x not in ours and x[0] != ".")
         if record and foreign:
@@ -120,6 +134,12 @@ class FileOutput(Output):
 
     def open(self) -> Result:
         record = self._record()
+        # A size and a date miss an edit that keeps them. Older records have no hash.
+        if "hash" in record and record["hash"] != _hash(self.folder.path):
+            raise StorageError(
+                f"{self.name} already exists, but was changed or damaged after it was written. "
+                "Choose another output, or replace it with `overwrite`."
+            )
         data = replace(self.reopen(record["shape"]), notes=record["facts"])
         return Result(record["kind"], {"data": data}, record["facts"], record["job"])
 
@@ -138,6 +158,7 @@ class FileOutput(Output):
                 "job": result.job,
                 "shape": array.shape,
                 "stamp": _stamp(path),
+                "hash": _hash(path),
             }
             with suppress(OSError, AttributeError):
                 os.setxattr(path, _ATTRIBUTE, json.dumps(record).encode())
@@ -146,6 +167,11 @@ class FileOutput(Output):
             sync_path(os.path.dirname(self.folder.path))
         data = replace(self.as_written(array), notes=result.facts)
         return replace(result, arrays={"data": data})
+
+
+def _hash(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 def _stamp(path: str) -> list[int]:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -80,7 +80,7 @@ def _seed(request: Request) -> int:
 class _StoredRun:
     def __init__(self, request: Request, out: Output, options: Options, reuse: bool) -> None:
         self.request, self.out, self.options, self.reuse = request, out, options, reuse
-        check_output(out.folder, out.name, request.inputs)
+        check_output(out.folder, out.name, request.inputs, options.overwrite)
         if options.scratch and f"{options.scratch}/".startswith(f"{out.folder}/"):
             raise InputError(f"`scratch` lies in the output {out.name}. Choose another folder.")
         out.occupied()  # what can never be replaced is refused before the inputs are hashed
@@ -91,7 +91,7 @@ class _StoredRun:
         out = self.out
         if not draft_of(out.folder).present() and (result := self._finished(None)):
             return result
-        draft, keep = Draft(out.folder, out.name), True
+        draft, keep, failed = Draft(out.folder, out.name), True, False
         job: Job | None = None
         try:
             # Only with the lock is it certain that no other run is about to finish.
@@ -107,12 +107,14 @@ class _StoredRun:
             keep = False
             return result
         except BaseException as error:
+            failed = True
             # Bad input has to change before it can work, and then what was computed is of no use.
             if job and job.tile:
                 keep = not isinstance(error, InputError) if job.began else job.resumed
             raise
         finally:
-            draft.close(keep=keep)
+            with suppress(OSError) if failed else nullcontext():  # the first error says more
+                draft.close(keep=keep)
 
     def _record(self, job: Job) -> Description:
         seed = {"seed": job.seed} if self.request.random else {}
@@ -123,6 +125,15 @@ class _StoredRun:
         out, overwrite = self.out, self.options.overwrite
         if not out.occupied() or (overwrite and not self.reuse):
             return None
+        try:
+            return self._reused(state)
+        except StorageError:
+            if overwrite:
+                return None
+            raise
+
+    def _reused(self, state: dict[str, Any] | None) -> Result | None:
+        out, overwrite = self.out, self.options.overwrite
         if earlier := out.job():
             why = self.request.difference(self.described, earlier, self.options.tile)
         else:
