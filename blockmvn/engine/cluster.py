@@ -1,5 +1,6 @@
 """Runs a graph on dask.distributed."""
 
+import asyncio
 import hashlib
 import queue
 import sys
@@ -116,7 +117,24 @@ class Cluster:
 
     def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """The answers of the workers that are still there."""
-        return dict(self._ask(lambda: self.client.run(function, *arguments, on_error="ignore")))
+
+        async def asking() -> Any:
+            # The scheduler keeps calling a worker that retires meanwhile, so ask again without it.
+            while True:
+                asked = set(await self.client.nthreads())
+                answers = asyncio.ensure_future(
+                    self.client.run(function, *arguments, on_error="ignore")
+                )
+                try:
+                    while not (await asyncio.wait([answers], timeout=0.5))[0]:
+                        if not asked <= set(await self.client.nthreads()):
+                            break
+                    else:
+                        return answers.result()
+                finally:
+                    answers.cancel()
+
+        return dict(self._ask(asking))
 
     def _wait_for_workers(self) -> None:
         deadline = time.monotonic() + _patience()
