@@ -1,16 +1,18 @@
-"""Lets the readers of files see the run options of the call that opens them."""
+"""What precedes every call: its arguments are readied, and readers learn its run options."""
 
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
 from blockmvn.engine import machine
+from blockmvn.engine.inputs import check_behind
 from blockmvn.engine.options import Options, ProcessMemory
 from blockmvn.formats.spool import Allowance, allowance, allowing
 from blockmvn.futures import resolved
+from blockmvn.storage.locations import folder_at
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,6 +31,14 @@ def reading_with(options: Options, out: Any) -> AbstractContextManager[None]:
     )
 
 
+def _spare_arguments(given: Mapping[str, Any]) -> None:
+    """A small argument, such as a mean, is read at once, and its files are then forgotten."""
+    values = [value for name, value in given.items() if name not in ("self", "options")]
+    for out in (given.get("out"), given.get("factor")):
+        if isinstance(out, str | os.PathLike) and (folder := folder_at(out)).present():
+            check_behind(folder, os.fspath(out), values)
+
+
 def opens_files(call: Callable[P, T]) -> Callable[P, T]:
     """For a function or method that takes run options as `**options`.
 
@@ -42,7 +52,10 @@ def opens_files(call: Callable[P, T]) -> Callable[P, T]:
         given = bound.arguments
         given.update({name: resolved(value, name) for name, value in given.items()})
         defaults = getattr(given.get("self"), "_options", Options())
-        with reading_with(defaults.updated(given.get("options", {})), given.get("out")):
+        options = defaults.updated(given.get("options", {}))
+        if options.overwrite:
+            _spare_arguments(given)
+        with reading_with(options, given.get("out")):
             return call(*bound.args, **bound.kwargs)
 
     return wrapped

@@ -45,7 +45,7 @@ def _version(path: str) -> object:
         return folder.version()
     with suppress(OSError):
         status = os.stat(path)
-        return status.st_size, status.st_mtime_ns
+        return status.st_ino, status.st_size, status.st_mtime_ns
     return None
 
 

@@ -10,6 +10,7 @@ from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.locations import overlap, within
 from blockmvn.storage.origins import origins
+from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
 
 
@@ -17,17 +18,31 @@ def check_output(out: Folder, name: str, inputs: Inputs, overwrite: bool = True)
     """Refuse an output that would change an input, however that was passed."""
     replaces = overwrite and out.present()
     for array in filter(None, inputs.values()):
-        clashes = [path for path in array.paths if overlap(path, out.path)]
-        if replaces and not clashes:
-            found = origins(array.source)
-            behind = {*found.opened, *found.named, *_linked(array.paths)}
-            clashes = [path for path in sorted(behind) if within(path, out.path)]
-        if clashes:
-            raise InputError(
-                f"the output {name} is, holds or lies in an input "
-                f"({array.name if clashes[0] == array.path else clashes[0]}), and inputs are "
-                "never changed. Choose another output."
-            )
+        for path in array.paths:
+            if overlap(path, out.path):
+                raise _clash(name, array.name if path == array.path else path)
+        if replaces:
+            _spare(out, name, _linked(array.paths))
+            check_behind(out, name, array.source)
+
+
+def check_behind(out: Folder, name: str, value: object) -> None:
+    """Refuse to replace a file that a lazy object reads from."""
+    found = origins(value)
+    _spare(out, name, sorted(found.opened | found.named))
+
+
+def _spare(out: Folder, name: str, paths: Iterable[str]) -> None:
+    for path in paths:
+        if within(path, out.path):
+            raise _clash(name, path)
+
+
+def _clash(output: str, name: str) -> InputError:
+    return InputError(
+        f"the output {output} is, holds or lies in an input ({name}), and inputs are never "
+        "changed. Choose another output."
+    )
 
 
 def _linked(paths: Iterable[str]) -> Iterator[str]:
@@ -39,7 +54,7 @@ def _linked(paths: Iterable[str]) -> Iterator[str]:
 
 
 def _stamp(array: Labelled) -> int:
-    """Changes when a local file of the array is written, replaced or removed."""
+    """Changes when a file of the array is written, replaced or removed."""
     stamp = 0
     # Our own results are checked against their checksums with every read.
     checked = array.path if array.notes.get("kind", "matrix") != "matrix" else None
@@ -48,6 +63,11 @@ def _stamp(array: Labelled) -> int:
             with suppress(OSError):
                 status = os.stat(file)
                 stamp ^= hash((file, status.st_ino, status.st_size, status.st_mtime_ns))
+    # Only a store that we opened is asked: the user's own may need other credentials.
+    store = (array.source.witness or "").rpartition("/")[0]
+    if "://" in store and not store.startswith("http") and not checked:
+        for key, info in RemoteFolder(store).details().items():
+            stamp ^= hash((key, info["size"], info.get("ETag") or info.get("etag")))
     return stamp
 
 

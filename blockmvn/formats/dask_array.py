@@ -79,4 +79,5 @@ class DaskArray(Sliced):
 def from_dask(value: Any, name: str) -> Labelled:
     found = origins(value)
     source = DaskArray(value, name, list(found.futures.values()))
-    return Labelled(source, name, ndim=value.ndim, other_paths=tuple(sorted(found.opened)))
+    paths = tuple(sorted(found.opened))
+    return Labelled(source, name, ndim=value.ndim, path=min(paths, default=None), other_paths=paths)

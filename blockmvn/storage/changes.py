@@ -5,15 +5,20 @@ Both leave valid metadata and chunks that pass their own checksums. Damage does 
 reported where it is read.
 """
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+from blockmvn import messages
 from blockmvn.errors import StorageError
 from blockmvn.storage.chunks import StoredTiles, checksum
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.metadata import array_metadata, meaning, read_node
 
 Json = dict[str, Any]
+
+_NO_COVARIANCE = "It was a factor L, which is not a covariance."
 
 
 class ChangedError(StorageError):
@@ -34,7 +39,7 @@ def _changed(name: str, record: Json, what: str, *, copy: bool, doubt: str = "")
     told = f"{name} was changed after blockmvn wrote it ({what})"
     if record["kind"] == "factor":
         way = "so it is no longer a factor. Factor the covariance again, to another output"
-        doubt = "It was a factor L, which is not a covariance."
+        doubt = _NO_COVARIANCE
     else:
         way = "so it is plain Zarr now. To compute the result again, choose another output"
         if record["kind"] == "matrix" and "mean" in record["arrays"]:
@@ -43,6 +48,15 @@ def _changed(name: str, record: Json, what: str, *, copy: bool, doubt: str = "")
     error.notice = f"{told}, and is read as plain Zarr. {doubt}" if doubt else None
     error.copy = copy
     return error
+
+
+def warn_of_converted_factor(folder: Folder, name: str) -> None:
+    """A triangle passes for a covariance, so a factor in Zarr v2 could be taken for one."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if json.loads(folder.read(".zattrs"))["blockmvn"]["kind"] == "factor":
+            messages.warn(
+                f"{name} is a copy in Zarr v2, and is read as plain Zarr. {_NO_COVARIANCE}"
+            )
 
 
 def check_metadata(folder: Folder, name: str, record: Json) -> list[Json]:

@@ -24,6 +24,8 @@ from blockmvn.tiles.labelled import Labelled
 _MOST_OBJECTS = 5_000_000
 """Ends the search of an object that makes up new parts for ever."""
 _ATOMS = (int, float, complex, bytes, slice, range, np.generic, np.dtype, type, ModuleType)
+_IN_MEMORY = ("pandas", "polars", "pyarrow", "torch")
+"""Their objects read no file, and some copy all their data to give their state."""
 
 
 @dataclass
@@ -109,6 +111,8 @@ def origins(value: object) -> Origins:
             seen[id(thing)] = thing
             # Our own objects state their paths. Other text in them is for messages.
             package = str(type(thing).__module__).partition(".")[0]
+            if package in _IN_MEMORY:
+                continue
             foreign = foreign if package in ("builtins", "functools") else package != "blockmvn"
             with suppress(Exception):  # asking for an object's state runs its own code
                 if isinstance(thing, Labelled):

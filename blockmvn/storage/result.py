@@ -144,7 +144,10 @@ def result_unless_plain(folder: Folder, name: str) -> Result | None:
         if change.notice:
             messages.warn(change.notice)
         return None
-    for array in result.arrays.values() if result else ():
+    if result is None:
+        changes.warn_of_converted_factor(folder, name)
+        return None
+    for array in result.arrays.values():
         if isinstance(tiles := array.source, StoredTiles) and tiles.dropped:
             messages.warn(
                 f"chunk {tiles.folder}/{tiles.key(*min(tiles.dropped))} is missing, of "

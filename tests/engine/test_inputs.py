@@ -42,6 +42,13 @@ def test_a_file_that_changes_during_a_run_gives_no_silent_result(path, edit, mon
     assert sorted(os.listdir()) == ["sigma.npy", "sigma.zarr"]
 
 
+def test_a_store_in_a_bucket_that_changes_during_a_run_gives_no_result(bucket, monkeypatch):
+    sigma = zarr.create_array(f"{bucket}/changing.zarr", data=SIGMA)
+    midway(monkeypatch, lambda: sigma.__setitem__((0, 0), 99))
+    with pytest.raises(ValueError, match="changed while it was being read"):
+        bm.cholesky(f"{bucket}/changing.zarr", "factor.zarr")
+
+
 def test_a_touched_file_is_checked_again_or_else_warned_of(monkeypatch):
     np.save("sigma.npy", SIGMA)
     dates = iter(range(1, 3))

@@ -13,7 +13,7 @@ from support import close, random_covariance, snapshot
 
 import blockmvn as bm
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
 NAMES = list("abcdefg")
 SIGMA = pd.DataFrame(random_covariance(7), NAMES, NAMES)
@@ -69,6 +69,13 @@ def test_a_faithful_copy_and_a_note_leave_a_factor_what_it_was():
     zarr.open_array("ours.zarr/data").attrs["units"] = "m"
     for path in ("ours.zarr", "copy.zarr"):
         assert bm.open_factor(path).logdet == pytest.approx(np.linalg.slogdet(SIGMA)[1])
+
+
+def test_a_factor_in_zarr_2_is_not_taken_for_a_covariance_in_silence():
+    RESULTS["factor"]("ours.zarr")
+    xr.open_zarr("ours.zarr").drop_encoding().to_zarr("old.zarr", zarr_format=2)
+    with pytest.warns(bm.BlockMVNWarning, match="not a covariance"):
+        close(bm.open("old.zarr"), np.linalg.cholesky(SIGMA))
 
 
 def test_labels_and_arrays_that_were_added_are_seen():

@@ -83,6 +83,21 @@ def test_the_file_behind_a_lazy_input_is_not_replaced_but_another_is(path, openi
         assert bm.simulate(sigma, 2, f"other-{path}", overwrite=True).shape == (2, 6)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda row, out: bm.simulate(SIGMA, 2, out, mean=row, overwrite=True),
+        lambda row, out: bm.simulate(SIGMA, 2, mean=row, factor=out, overwrite=True),
+        lambda row, out: bm.toeplitz(row.data).save(out, overwrite=True),
+    ],
+)
+def test_the_file_behind_a_small_argument_is_not_replaced(call):
+    bm.open(SIGMA[0]).save("row.zarr")
+    with pytest.raises(ValueError, match="inputs are never changed"):
+        call(2 * xr.open_zarr("row.zarr")["data"], "row.zarr")
+    close(bm.open("row.zarr"), SIGMA[0])
+
+
 def test_a_store_in_a_bucket_is_found_under_either_protocol(bucket):
     path = f"{bucket}/origins/s.zarr"
     bm.open(SIGMA).save(path)
