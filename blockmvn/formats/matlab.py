@@ -1,32 +1,86 @@
-"""MATLAB files before version 7.3, whose variables can only be read whole."""
+"""MATLAB's variables. Before version 7.3, and if sparse, they can only be read whole."""
 
 import math
 import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from blockmvn.formats.choice import Hints, choose
+from blockmvn.formats.decoding import text_of
 from blockmvn.formats.raw import as_matrix
-from blockmvn.formats.sliced import Sparse
+from blockmvn.formats.sliced import Sparse, as_numbers
 from blockmvn.formats.spool import allowance, spooled
+from blockmvn.formats.variables import Variable
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source
+
+
+def is_matlab(head: bytes) -> bool:
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return True
+    # Version 4 has no signature. Each variable begins with its type, shape, and a name.
+    for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
+        kind, height, width, is_complex, letters = np.frombuffer(head[:20], f"{order}i4").tolist()
+        known = kind // 100 == 10 * machine and kind // 10 % 10 <= 5 and kind % 10 <= 2
+        if known and min(height, width) >= 0 and is_complex in (0, 1) and 1 < letters <= 64:
+            called = head[20 : 20 + letters]
+            return called.endswith(b"\0") and called[:-1].decode("latin-1").isidentifier()
+    return False
+
+
+def _is_numeric(kind: str) -> bool:
+    return kind in ("double", "single", "sparse", "logical") or kind.lstrip("u").startswith("int")
 
 
 def open_matlab(path: str, name: str, hints: Hints) -> Labelled:
     from scipy.io import loadmat, whosmat
+    from scipy.sparse import issparse
 
     found = {key: (shape, kind) for key, shape, kind in whosmat(path, appendmat=False)}
+    # SciPy lists the bytes behind MATLAB's objects as a variable with underscores.
     numeric = {
         key: shape
         for key, (shape, kind) in found.items()
-        if kind in ("double", "single", "sparse") or "int" in kind
+        if _is_numeric(kind) and not key.startswith("__")
     }
-    key = choose(numeric, hints.pick, name, (), hints.vector)
-    shape, sparse = as_matrix(numeric[key], name), found[key][1] == "sparse"
-    nbytes = 20 * math.prod(shape)
+    masks = [key for key in numeric if found[key][1] == "logical"]
+    key = choose(
+        numeric, hints.pick, name, masks if len(masks) < len(numeric) else (), hints.vector
+    )
+    nbytes = 20 * math.prod(as_matrix(numeric[key], name))
     allowance().need(
-        min(nbytes, 40 * os.path.getsize(path)) if sparse else nbytes,
+        min(nbytes, 40 * os.path.getsize(path)) if found[key][1] == "sparse" else nbytes,
         name,
         "can only be read whole",
     )
     values = loadmat(path, appendmat=False, spmatrix=False, variable_names=[key])[key]
-    source = Sparse(values, name) if sparse else spooled(values, name)
+    source = Sparse(values, name) if issparse(values) else spooled(values, name)
     return Labelled(source, name, notes={"format": "MATLAB 5", "name": key})
+
+
+def described(key: str, node: Any, dataset: Variable | None) -> Variable | None:
+    """What MATLAB sees in a node of version 7.3, or None if that is no array of numbers."""
+    kind = text_of(node.attrs, "MATLAB_class") or "double"
+    if key.startswith("#") or not _is_numeric(kind) or node.attrs.get("MATLAB_empty"):
+        return None
+    if "MATLAB_sparse" in node.attrs:
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        dataset = Variable(key, shape, np.dtype("f8"), {}, (), lambda: node["data"][()])
+    elif dataset:
+        dataset = replace(dataset, shape=dataset.shape[::-1])
+    return replace(dataset, dtype=np.dtype(bool)) if dataset and kind == "logical" else dataset
+
+
+def sparse_from(group: Any, variable: Variable, name: str) -> Source:
+    """A sparse matrix of version 7.3, which is a group with its compressed columns."""
+    from scipy.sparse import csc_array
+
+    nbytes = sum(part.nbytes for part in group.values()) + 8 * variable.shape[0]
+    allowance().need(3 * nbytes, name, "can only be read whole")
+    values = as_numbers(group["data"][()]) if "data" in group else np.empty(0)
+    rows = group["ir"][()] if "ir" in group else np.empty(0)
+    matrix = csc_array((values, rows.astype(int), group["jc"][()].astype(int)), variable.shape)
+    matrix.check_format()
+    return Sparse(matrix, name)

@@ -1,82 +1,118 @@
-"""NetCDF files, classic and version 4."""
+"""NetCDF files and variables, through netCDF4."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, choose
-from blockmvn.formats.labels import labels_from
-from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Typed
-from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.decoding import decoded, decoding_of
+from blockmvn.formats.netcdf_classic import MAGIC, whole_size
+from blockmvn.formats.raw import check_size
+from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
+from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
+from blockmvn.tiles.labelled import Labelled
 
-MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+SUFFIXES = (".nc", ".nc4", ".cdf")
 
 
 def _library() -> Any:
     return messages.require("netCDF4", "netcdf", "a NetCDF file")
 
 
-def _variables(group: Any, prefix: str = "") -> dict[str, Any]:
-    found = {prefix + key: variable for key, variable in group.variables.items()}
-    for key, child in group.groups.items():
-        found.update(_variables(child, f"{prefix}{key}/"))
+class _Undecoded:
+    """A variable's stored numbers. Its owner finds its switches as they were."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable, self.shape = variable, variable.shape
+        self.dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
+
+    def __getitem__(self, key: Any) -> Any:
+        variable = self.variable
+        with LIBRARY_LOCK:
+            before = variable.mask, variable.scale, variable.chartostring
+            self._switch(False, False, False)
+            try:
+                return variable[key]
+            finally:
+                self._switch(*before)
+
+    def _switch(self, mask: bool, scale: bool, strings: bool) -> None:
+        self.variable.set_auto_mask(mask)
+        self.variable.set_auto_scale(scale)
+        self.variable.set_auto_chartostring(strings)
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    return {key: node.getncattr(key) for key in node.ncattrs()}
+
+
+def _described(variable: Any) -> Variable:
+    stored = _Undecoded(variable)
+    key = f"{variable.group().path}/{variable.name}".lstrip("/")
+    attributes = _attributes(variable)
+    read = partial(stored.__getitem__, ...)
+    return Variable(key, variable.shape, stored.dtype, attributes, variable.dimensions, read)
+
+
+def _variables(group: Any) -> dict[str, Variable]:
+    found = {variable.key: variable for variable in map(_described, group.variables.values())}
+    for child in group.groups.values():
+        found.update(_variables(child))
     return found
 
 
-def _labels(variable: Any, axis: int) -> Labels | None:
-    coordinate = (
-        variable.group().variables.get(variable.dimensions[axis]) if axis < variable.ndim else None
-    )
-    if (
-        coordinate is None
-        or coordinate is variable
-        or coordinate.shape[:1] != (variable.shape[axis],)
-    ):
-        return None
-    values = coordinate[:]
-    return labels_from(_library().chartostring(values) if values.ndim == 2 else values)
+def _chunk(variable: Any) -> tuple[int, ...] | None:
+    return tuple(chunking) if isinstance(chunking := variable.chunking(), list) else None
+
+
+def _check_whole(path: str, name: str) -> None:
+    """The library reads the missing end of a classic file as zeros."""
+    with open(path, "rb") as file:
+        if file.read(4) in MAGIC:
+            check_size(path, name, whole_size(file), "its data")
+
+
+@contextmanager
+def _reading(path: str, key: str) -> Iterator[Any]:
+    with _library().Dataset(path) as file:
+        variable = file[key]
+        if _chunk(variable):
+            variable.set_var_chunk_cache(size=0)
+        yield _Undecoded(variable)
 
 
 def open_netcdf(path: str, name: str, hints: Hints) -> Labelled:
-    with LIBRARY_LOCK:
-        file = _library().Dataset(path)
+    _check_whole(path, name)
+    with LIBRARY_LOCK, _library().Dataset(path) as file:
         variables = _variables(file)
-        # The library reads the missing end of a classic file as zeros.
-        needed = sum(v.size * np.dtype(v.dtype).itemsize for v in variables.values())
-        if file.data_model.startswith("NETCDF3") and (
-            size := os.path.getsize(path)
-        ) < needed + 60 * len(variables):
-            raise InputError(
-                f"{name} is truncated: it has {size:,} bytes, but its data alone needs "
-                f"{needed:,}. Copy it again."
-            )
-        shapes = {
-            k: v.shape for k, v in variables.items() if getattr(v.dtype, "kind", "") in tuple("fiu")
-        }
-        key = choose(
-            shapes,
-            hints.pick,
-            name,
-            [k for k, v in variables.items() if v.dimensions == (v.name,)],
-            hints.vector,
+        variable = choose_variable(variables, _attributes(file), name, hints)
+        key = variable.key
+        source = InFile(
+            partial(_reading, path, key), variable, name, _chunk(file[key]), [path], key
         )
-        variable = variables[key]
-        chunk = tuple(chunking) if isinstance(chunking := variable.chunking(), list) else None
-        if chunk:
-            variable.set_var_chunk_cache(size=0)
-        source = InFile(Typed(variable), name, chunk, path, key)
-        precision = getattr(variable, "blockmvn_precision", None)
-        notes = {"format": "NetCDF", "name": key}
-        precision = None if precision is None else float(precision)
-        return Labelled(
-            source,
-            name,
-            rows=_labels(variable, 0),
-            cols=_labels(variable, 1),
-            ndim=variable.ndim,
-            stated_precision=precision,
-            notes=notes,
-        )
+        array = Labelled(source, name, notes={"format": "NetCDF", "name": key})
+        array = with_coordinates(array, variable, variables.get)
+    decoding = decoding_of(source.dtype, variable.attributes, name, netcdf=True)
+    return decoded(array, decoding, as_base=True)
+
+
+def from_variable(value: Any, name: str) -> Labelled:
+    """A variable that the user has open."""
+    with LIBRARY_LOCK:
+        root = value.group()
+        while root.parent is not None:
+            root = root.parent
+        variable, path = _described(value), root.filepath()
+        path = os.path.realpath(path) if os.path.isfile(path) else None
+        if path and math.prod(value.shape):
+            root.sync()
+            _check_whole(path, name)
+        source = Locked(_Undecoded(value), name, _chunk(value))
+        array = with_coordinates(Labelled(source, name, path=path), variable, _variables(root).get)
+    return decoded(array, decoding_of(source.dtype, variable.attributes, name, netcdf=True))

@@ -31,8 +31,11 @@ def open_npz(path: str, name: str, hints: Hints) -> Labelled:
         for key, member in members.items():
             with archive.open(member) as file:
                 headers[key] = npy.read_header(file, name)
-        shapes = {key: shape for key, (shape, _, dtype) in headers.items() if dtype.kind in "fiuc"}
-        key = choose(shapes, hints.pick, name, (), hints.vector)
+        shapes = {key: shape for key, (shape, _, dtype) in headers.items() if dtype.kind in "fiubc"}
+        masks = [key for key in shapes if headers[key][2].kind == "b"]
+        key = choose(
+            shapes, hints.pick, name, masks if len(masks) < len(shapes) else (), hints.vector
+        )
         shape, fortran, dtype = headers[key]
         # Also a member that is not compressed is copied, since only that compares its checksum.
         spool = Spool(name)

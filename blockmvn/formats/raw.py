@@ -17,6 +17,13 @@ from blockmvn.tiles.source import DType, digest
 MOST_VARIABLES = 10_000_000
 
 
+def number_type(dtype: DType) -> DType:
+    """`dtype`, or the complex one that a record of a real and an imaginary part stands for."""
+    if dtype.names in (("real", "imag"), ("r", "i")) and dtype[0].kind in "fiu":
+        return np.result_type(dtype[0], dtype[1], np.complex64)
+    return dtype
+
+
 def working_dtype(dtype: DType, name: str) -> DType:
     """The native dtype in which entries stored as `dtype` are handed out."""
     if dtype.kind not in "fiubc":

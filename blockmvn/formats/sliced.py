@@ -2,14 +2,16 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from blockmvn.errors import BlockMVNError, StorageError
-from blockmvn.formats.raw import as_matrix, hash_files, working_dtype
+from blockmvn.errors import BlockMVNError, InputError, StorageError
+from blockmvn.formats.freshness import InPlace
+from blockmvn.formats.raw import as_matrix, hash_files, number_type, working_dtype
 from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.source import Source, digest
@@ -22,6 +24,26 @@ def held(array: Array, name: str) -> Source:
     return Held(array, working_dtype(array.dtype, name))
 
 
+def is_masked(value: Any) -> bool:
+    """Whether it is a masked array of NumPy or of astropy."""
+    return isinstance(value, np.ndarray) and hasattr(value, "mask")
+
+
+def as_numbers(part: Any) -> Array:
+    """What a library handed out, as a plain array with NaN for what it masked."""
+    if hasattr(part, "todense"):
+        part = part.todense()
+    part = np.asanyarray(part)
+    values = np.asarray(getattr(part, "unmasked", part))
+    if (dtype := number_type(values.dtype)) != values.dtype:
+        real, imaginary = values.dtype.names or ()
+        values, pairs = np.empty(values.shape, dtype), values
+        values.real, values.imag = pairs[real], pairs[imaginary]
+    if is_masked(part) and np.any(part.mask):
+        values = np.where(part.mask, np.nan, values)
+    return values
+
+
 class Sliced(Source):
     """Reads a chunk or a strip at a time, so that the library's own copies stay small."""
 
@@ -32,7 +54,11 @@ class Sliced(Source):
     def __init__(self, array: Any, name: str, chunk: tuple[int, ...] | None) -> None:
         self.array, self.name, self.ndim = array, name, len(array.shape)
         self.shape = as_matrix(tuple(array.shape), name)
-        self.dtype = working_dtype(np.dtype(array.dtype), name)
+        self.dtype = working_dtype(number_type(np.dtype(array.dtype)), name)
+        # Whole numbers have no NaN. A Dask array tells by `_meta` what its blocks are.
+        masked = np.any(array.mask) if is_masked(array) else is_masked(getattr(array, "_meta", 0))
+        if masked and self.dtype.kind not in "fc":
+            self.dtype = np.dtype("f8")
         if chunk:
             self.chunk, self.decodes = as_matrix(chunk, name), True
             self.workspace = self.copies * math.prod(chunk) * self.dtype.itemsize
@@ -47,10 +73,14 @@ class Sliced(Source):
             places = [(band, slice(0, out.shape[1])) for band in strips(*out.shape)]
         for place in places:
             try:
-                part = self.cut(shift(place[0], rows.start), shift(place[1], cols.start))
-                if np.ma.isMaskedArray(part):
-                    part = np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
-                out[place] = np.asarray(part).reshape(out[place].shape)
+                part = as_numbers(
+                    self.cut(shift(place[0], rows.start), shift(place[1], cols.start))
+                )
+                if out.dtype.kind not in "fc" and np.isnan(part).any():
+                    raise InputError(
+                        f"{self.name} has masked entries among whole numbers. Pass it as floats."
+                    )
+                out[place] = part.reshape(out[place].shape)
             except (BlockMVNError, MemoryError):
                 raise
             except Exception as error:
@@ -73,17 +103,38 @@ class Locked(Sliced):
             return super().cut(rows, cols)
 
 
-class InFile(Locked):
-    """An array of a file that we opened."""
+class InFile(Sliced, InPlace):
+    """The array `key` of a file, which is open only while it is read.
+
+    `reading` opens it, and `outline` has its shape and dtype.
+    """
 
     def __init__(
-        self, array: Any, name: str, chunk: tuple[int, ...] | None, path: str, key: str
+        self,
+        reading: Callable[[], AbstractContextManager[Any]],
+        outline: Any,
+        name: str,
+        chunk: tuple[int, ...] | None,
+        paths: Sequence[str],
+        key: str,
     ) -> None:
-        super().__init__(array, name, chunk)
-        self.path, self.key = path, key
+        super().__init__(outline, name, chunk)
+        self.array, self.reading, self.paths, self.key = None, reading, paths, key
+        self.layout = key
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.confirm()
+        with LIBRARY_LOCK, ExitStack() as stack:
+            try:
+                self.array = stack.enter_context(self.reading())
+            except (OSError, LookupError) as error:
+                raise StorageError(f"cannot open {self.name} again ({error}).") from error
+            stack.callback(setattr, self, "array", None)
+            super().read(rows, cols, out)
 
     def identity(self) -> str:
-        return digest(self.key, hash_files([self.path]))
+        self.confirm()
+        return digest(self.key, hash_files(self.paths))
 
 
 class Typed:

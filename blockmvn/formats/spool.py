@@ -87,7 +87,8 @@ class Spool:
         """Tie the file's life to a source. Other machines may not see it, so it is not portable."""
         base = source
         while True:
-            base.owner, base.portable = self._temporary, False
+            base.owner = (self._temporary, getattr(base, "owner", None))
+            base.portable = False
             if not hasattr(base, "base"):
                 break
             base = base.base

@@ -9,10 +9,13 @@ from typing import Any
 
 import numcodecs
 import numpy as np
+import zarr
 
 from blockmvn.errors import StorageError
+from blockmvn.formats.freshness import InPlace
 from blockmvn.formats.raw import as_matrix, hash_files, read_rectangle, working_dtype
 from blockmvn.formats.sliced import Sliced
+from blockmvn.formats.zarr_census import Census, Counted
 from blockmvn.storage.chunks import checksum
 from blockmvn.storage.folder import LocalFolder
 from blockmvn.storage.remote import RemoteFolder
@@ -48,19 +51,31 @@ def _layout(array: Any) -> tuple[DType, bool, list[str]] | None:
     return (dtype, fortran, codecs) if all(codec in _DECODERS for codec in codecs) else None
 
 
-class ThroughZarr(Sliced):
-    def __init__(self, array: Any, name: str, path: str | None) -> None:
+class ThroughZarr(Sliced, InPlace):
+    def __init__(self, array: Any, name: str, path: str | None, census: Census | None) -> None:
+        if census:
+            store = Counted(array.store, census)
+            array = zarr.open_array(store, mode="r", zarr_format=array.metadata.zarr_format)
         super().__init__(array, name, chunk_shape(array))
-        self.path = path
+        self.path, self.layout = path, _format(array)
         self.portable = path is not None
         self.witness = path and _metadata_file(array, path)
 
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.confirm()
+        super().read(rows, cols, out)
+
     def identity(self) -> str | None:
+        self.confirm()
         if self.path and "://" not in self.path:
             return _identity(self.path)
         details = RemoteFolder(self.path).details() if self.path else {}
         tags = {key: info.get("ETag") or info.get("etag") for key, info in details.items()}
         return digest(tags) if tags and all(tags.values()) else super().identity()
+
+
+def _format(array: Any) -> str:
+    return repr({**array.metadata.to_dict(), "attributes": None})
 
 
 def _metadata_file(array: Any, path: str) -> str:
@@ -72,13 +87,21 @@ def _identity(path: str) -> str:
     return digest(keys, hash_files(f"{path}/{key}" for key in keys))
 
 
-class ChunkFiles(Source):
+class ChunkFiles(InPlace):
     """Decodes in the calling thread. Zarr would pass every chunk through its one I/O thread."""
 
     chunk: tuple[int, int]
 
-    def __init__(self, array: Any, name: str, path: str, layout: tuple[DType, bool, Sequence[str]]):
+    def __init__(
+        self,
+        array: Any,
+        name: str,
+        path: str,
+        layout: tuple[DType, bool, Sequence[str]],
+        census: Census,
+    ):
         self.name, self.path, self.ndim = name, path, array.ndim
+        self.census, self.layout = census, _format(array)
         self.stored, self.fortran, self.codecs = layout
         self.shape = as_matrix(array.shape, name)
         self.chunk = as_matrix(array.chunks, name)
@@ -93,25 +116,31 @@ class ChunkFiles(Source):
     def grid(self) -> Grid:
         return Grid.regular(self.shape, self.chunk)
 
-    def _file(self, i: int, j: int) -> str:
-        return f"{self.path}/{self.metadata.encode_chunk_key((i, j)[: self.ndim])}"
+    def _key(self, i: int, j: int) -> str:
+        return str(self.metadata.encode_chunk_key((i, j)[: self.ndim]))
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
-        if self.fill != 0 or not os.path.isdir(self.path):
+        if self.fill != 0 or not self.census.missing or not os.path.isdir(self.path):
             return False
-        return not any(
-            os.path.exists(self._file(i, j)) for i, j, _, _ in self.grid.cover(rows, cols)
-        )
+        keys = [self._key(i, j) for i, j, _, _ in self.grid.cover(rows, cols)]
+        if any(os.path.exists(f"{self.path}/{key}") for key in keys):
+            return False
+        self.confirm()
+        for key in keys:
+            self.census.allow_absent(key)
+        return True
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.confirm()
         for i, j, part, place in self.grid.cover(rows, cols):
             try:
-                file = io.FileIO(self._file(i, j))
+                file = io.FileIO(f"{self.path}/{self._key(i, j)}")
             except FileNotFoundError:
                 if not os.path.isdir(self.path):
                     raise StorageError(
                         f"{self.name} is gone from {self.path}. Restore it."
                     ) from None
+                self.census.allow_absent(self._key(i, j))
                 out[place] = self.fill
                 continue
             target, width = out[place], self.chunk[1]
@@ -144,6 +173,7 @@ class ChunkFiles(Source):
         return data.view(self.stored)
 
     def identity(self) -> str:
+        self.confirm()
         return _identity(self.path)
 
 
@@ -151,8 +181,7 @@ def _damaged(file: io.FileIO, why: str) -> StorageError:
     return StorageError(f"chunk {file.name!s} is damaged: {why}. Restore it, or write it again.")
 
 
-def zarr_source(array: Any, name: str, path: str | None) -> Source:
-    layout = _layout(array) if path and "://" not in path else None
-    return (
-        ChunkFiles(array, name, path, layout) if path and layout else ThroughZarr(array, name, path)
-    )
+def zarr_source(array: Any, name: str, path: str | None, census: Census | None) -> Source:
+    if path and census and "://" not in path and (layout := _layout(array)):
+        return ChunkFiles(array, name, path, layout, census)
+    return ThroughZarr(array, name, path, census)

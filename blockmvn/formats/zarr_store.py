@@ -1,8 +1,9 @@
 """Finds the array in a Zarr store, with its labels."""
 
 import json
-import math
 import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import zarr
@@ -10,17 +11,22 @@ from zarr.storage import LocalStore
 
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats.choice import Hints, choose
-from blockmvn.formats.labels import labels_from
-from blockmvn.formats.zarr_chunks import chunk_shape, zarr_source
+from blockmvn.formats.freshness import guarded
+from blockmvn.formats.raw import as_matrix
+from blockmvn.formats.variables import Variable, choose_variable
+from blockmvn.formats.zarr_census import Census
+from blockmvn.formats.zarr_chunks import zarr_source
+from blockmvn.formats.zarr_conventions import described, labelled
 from blockmvn.storage.folder import Folder, LocalFolder
+from blockmvn.storage.origins import origins
 from blockmvn.storage.result import result_unless_plain
-from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.labelled import Labelled
 
-_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def is_zarr(folder: Folder) -> bool:
-    return any(folder.exists(marker) for marker in _MARKERS)
+    return any(folder.exists(marker) for marker in MARKERS)
 
 
 def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
@@ -82,82 +88,61 @@ def _arrays(folder: Folder, name: str, prefix: str = "") -> dict[str, Any]:
 
 
 def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
-    pick = hints.pick
-    if ours := _ours(folder, name, pick):
+    if ours := _ours(folder, name, hints.pick):
         return ours
-    node = _node(folder, name)
-    if isinstance(node, zarr.Array):
-        choose({}, pick, name, single=True)
-        return _labelled(node, name, folder)
-    arrays = _arrays(folder, name)
-    numeric = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "fiuc"}
-    coordinates = {key for key in numeric if _dimensions(arrays[key]) == [key.rpartition("/")[2]]}
-    key = choose(numeric, pick, name, coordinates, hints.vector)
-    return _labelled(arrays[key], name, folder / key, folder.path)
+    if isinstance(node := _node(folder, name), zarr.Array):
+        choose({}, hints.pick, name, single=True)
+        inner = folder
+    else:
+        variables = {key: described(key, array) for key, array in _arrays(folder, name).items()}
+        inner = folder / choose_variable(variables, node.attrs, name, hints).key
+    metadata = [f"{inner}/{file}" for file in ("zarr.json", ".zarray", ".zattrs")]
+    opening = partial(_open_array, inner, name)
+    return replace(opening() if folder.remote else guarded(opening, *metadata), path=folder.path)
 
 
-def _dimensions(array: Any) -> list[str]:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return list(names or [])
+def _open_array(folder: Folder, name: str) -> Labelled:
+    array = _node(folder, name)
+    as_matrix(array.shape, name)
+    census = Census(array, folder, name)
+    source = zarr_source(array, name, folder.path, census)
+    root = _root(folder) if described("", array).dimensions else folder
+
+    def find(key: str) -> Variable | None:
+        node = _node(root / key, f"{name}/{key}") if is_zarr(root / key) else None
+        return described(key, node) if isinstance(node, zarr.Array) else None
+
+    key = folder.path[len(root.path) :].strip("/")
+    return labelled(array, source, name, key, find, census.missing)
 
 
-def _labelled(array: Any, name: str, folder: Folder | None, path: str | None = None) -> Labelled:
-    source = zarr_source(array, name, folder.path if folder else None)
-    if {"scale_factor", "add_offset"} & set(array.attrs):
-        raise InputError(
-            f"{name} is packed with scale_factor or add_offset. "
-            "Open it with xarray, which unpacks it, and pass that array."
-        )
-    labels: list[Labels | None] = [None, None]
-    for axis, dimension in enumerate(_dimensions(array) if folder else []):
-        beside = folder and folder.at(f"{folder.path.rpartition('/')[0]}/{dimension}")
-        if beside and beside.path != str(folder) and is_zarr(beside):
-            coordinate = _node(beside, f"{name}/{dimension}")
-            if getattr(coordinate, "shape", None) == (array.shape[axis],):
-                labels[axis] = labels_from(coordinate[:])
-    missing = _missing_chunks(array, folder)
-    notes = {
-        "format": f"Zarr v{array.metadata.zarr_format}",
-        "chunks": list(chunk_shape(array)),
-        "missing_chunks": missing,
-    }
-    warning = None
-    if missing:
-        fill = "zeros" if not array.fill_value else f"its fill value, {array.fill_value}"
-        warning = (
-            f"{missing:,} chunk{'s' * (missing > 1)} of {name} {'are' if missing > 1 else 'is'} "
-            f"missing from the store, and read as {fill}. That is right unless a write or a copy "
-            "was cut short."
-        )
-    path = path or (folder.path if folder else None)
-    return Labelled(
-        source,
-        name,
-        rows=labels[0],
-        cols=labels[1],
-        ndim=array.ndim,
-        path=path,
-        notes=notes,
-        warning=warning,
-    )
+def _root(folder: Folder) -> Folder:
+    """The outermost group around an array. It and those within may hold its coordinates."""
+    root = None
+    while not (parent := (root or folder).path.rpartition("/")[0]).endswith("/") and parent:
+        if root and not is_zarr(folder.at(parent)):
+            break
+        root = folder.at(parent)
+    return root or folder
 
 
-def _missing_chunks(array: Any, folder: Folder | None) -> int:
-    if folder is None:
-        return max(0, int(array.nchunks - array.nchunks_initialized))
+def _beside(array: Any, key: str) -> Variable | None:
     try:
-        edges = array.shards or array.chunks
-        counts = [-(-size // edge) for size, edge in zip(array.shape, edges, strict=True)]
-    except NotImplementedError:  # an irregular grid
-        counts = [len(sizes) for sizes in array.write_chunk_sizes]
-    files = sum(key[-1].isdigit() for key in folder.files())
-    return max(0, math.prod(counts) - files)
+        other = zarr.open_array(
+            array.store, path=key, zarr_format=array.metadata.zarr_format, mode="r"
+        )
+    except (FileNotFoundError, ValueError):
+        return None
+    return None if "'pickle'" in repr(other.metadata.to_dict()) else described(key, other)
 
 
 def from_zarr_array(array: Any, name: str) -> Labelled:
     """An array that the user has open. One on the local disk is read from its files."""
     if not isinstance(array.store, LocalStore):
-        return _labelled(array, name, None)
+        missing = max(0, int(array.nchunks - array.nchunks_initialized))
+        source = zarr_source(array, name, None, None)
+        found = labelled(array, source, name, array.path, partial(_beside, array), missing)
+        return replace(found, other_paths=tuple(sorted(origins(array).opened)))
     folder = LocalFolder(os.path.realpath(array.store.root / array.path))
     if not is_zarr(folder):
         raise InputError(

@@ -1,0 +1,233 @@
+"""From stored numbers to values: gaps, signs and packing by the CF conventions, as in xarray."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.tiles.grid import Array, shift, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import DType, Source
+
+Attributes = Mapping[str, Any]
+
+PACKING = ("scale_factor", "add_offset")
+TIME_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
+_NAT = -(2**63)
+_NETCDF_FILLS = {
+    "i1": -127,
+    "u1": 255,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+"""What NetCDF puts where nothing was written, unless the variable has a _FillValue."""
+
+
+@dataclass(frozen=True)
+class Decoding:
+    stored: DType
+    """With the sign that the numbers are meant to have."""
+    dtype: DType
+    gaps: tuple[Any, ...] = ()
+    """The stored numbers that stand for a missing value."""
+    least: Any = None
+    most: Any = None
+    scale: Any = None
+    offset: Any = None
+    doubt: tuple[Any, str] | None = None
+    """A stored number on which libraries disagree, and what to say when it is met."""
+
+    @property
+    def packed(self) -> bool:
+        return self.scale is not None or self.offset is not None
+
+    def missing(self, raw: Array) -> Array:
+        raw = raw.astype(self.stored, copy=False)
+        found = np.zeros(raw.shape, bool)
+        for gap in self.gaps:
+            found |= raw == gap
+        if self.least is not None:
+            found |= raw < self.least
+        if self.most is not None:
+            found |= raw > self.most
+        return found
+
+    def __call__(self, raw: Array) -> Array:
+        missing = self.missing(raw)
+        values = raw.astype(self.stored, copy=False).astype(self.dtype)
+        if missing.any():
+            values[missing] = np.nan
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
+        return values
+
+
+def text_of(attributes: Attributes, key: str) -> str:
+    value = attributes.get(key)
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return value.strip() if isinstance(value, str) else ""
+
+
+def _numbers(attributes: Attributes, key: str) -> list[Any]:
+    """The numbers of an attribute, which may be a list, or be spelled as text."""
+    numbers: list[Any] = []
+    for item in np.ravel(attributes[key]) if key in attributes else ():
+        if isinstance(item, str | bytes):
+            with suppress(ValueError):
+                numbers.append(np.float64(float(item)))
+        elif isinstance(item, np.number):
+            numbers.append(item)
+    return numbers
+
+
+def _as_stored(numbers: list[Any], dtype: DType, signed: DType) -> list[Any]:
+    """Those of `numbers` that an array can hold. NaN needs no decoding, so it is left out."""
+    if dtype.kind in "fc":
+        with np.errstate(over="ignore"):
+            return [np.asarray(x).astype(dtype)[()] for x in numbers if not np.isnan(x)]
+    whole = [int(x) for x in numbers if math.isfinite(x) and x == int(x)]
+    limits, span = (np.iinfo(dtype), np.iinfo(signed)), 256**dtype.itemsize
+    held = [x for x in whole if any(limit.min <= x <= limit.max for limit in limits)]
+    return [(x - limits[1].min) % span + limits[1].min for x in held]
+
+
+def _packing(attributes: Attributes, name: str) -> list[Any]:
+    found = []
+    for key in PACKING:
+        numbers = _numbers(attributes, key)
+        if key in attributes and not (len(numbers) == 1 and np.isfinite(numbers[0])):
+            raise InputError(
+                f"{name} has the {key} {attributes[key]!r:.60}, where one number is needed. "
+                "Correct or remove that attribute."
+            )
+        found.append(numbers[0] if numbers else None)
+    return found
+
+
+def _unpacked_type(stored: DType, scale: Any, offset: Any) -> DType:
+    """Single precision if the attributes ask for it and it holds every stored number."""
+    single = scale is not None and all(x is None or x.dtype == "f4" for x in (scale, offset))
+    return np.result_type(stored, np.float32 if single else np.float64)
+
+
+def decoding_of(
+    dtype: DType, attributes: Attributes, name: str, *, netcdf: bool = False
+) -> Decoding | None:
+    """None if the stored numbers are the values. NetCDF adds a default gap and a valid range."""
+    dtype = dtype.newbyteorder("=")
+    if dtype.kind not in "fiuc":
+        return None
+    kind = {"true": "u", "false": "i"}.get(text_of(attributes, "_Unsigned").lower())
+    stored = np.dtype(f"{kind}{dtype.itemsize}") if kind and dtype.kind in "iu" else dtype
+    marks = _numbers(attributes, "_FillValue") + _numbers(attributes, "missing_value")
+    if dtype == "i8" and text_of(attributes, "units").partition(" ")[0] in TIME_UNITS:
+        marks.append(_NAT)
+    gaps = _as_stored(marks, dtype, stored)
+    scale, offset = _packing(attributes, name)
+    if not netcdf and scale in (None, 1) and offset in (None, 0):
+        scale = offset = None
+    decoding = Decoding(stored, stored, tuple(gaps), scale=scale, offset=offset)
+    if netcdf:
+        decoding = _with_netcdf_rules(decoding, dtype, attributes, name)
+    if decoding.packed:
+        return replace(decoding, dtype=_unpacked_type(stored, scale, offset))
+    if decoding.gaps or decoding.least is not None or decoding.most is not None:
+        return decoding if stored.kind in "fc" else replace(decoding, dtype=np.dtype("f8"))
+    return decoding if stored != dtype or decoding.doubt else None
+
+
+def _with_netcdf_rules(
+    decoding: Decoding, dtype: DType, attributes: Attributes, name: str
+) -> Decoding:
+    least, most, both = (
+        _as_stored(_numbers(attributes, key), dtype, decoding.stored) if dtype.kind != "c" else []
+        for key in ("valid_min", "valid_max", "valid_range")
+    )
+    limits = both if len(both) == 2 else [next(iter(least), None), next(iter(most), None)]
+    decoding = replace(decoding, least=limits[0], most=limits[1])
+    if "_FillValue" in attributes or dtype.str[1:] not in _NETCDF_FILLS:
+        return decoding
+    (fill,) = _as_stored([_NETCDF_FILLS[dtype.str[1:]]], dtype, decoding.stored)
+    # Bytes use all of their range, and with another sign the fill lies in the middle of it.
+    gap = dtype.itemsize > 1 and decoding.stored == dtype
+    doubt = (
+        f"{name} holds {fill}, which NetCDF puts where nothing was written, and it is read as "
+        f"{'a missing value' if gap else 'a number'}. Give the variable a _FillValue to settle "
+        "which number marks a gap."
+    )
+    return replace(
+        decoding,
+        gaps=(*decoding.gaps, fill) if gap else decoding.gaps,
+        doubt=None if (gap and dtype.itemsize > 2) or fill in decoding.gaps else (fill, doubt),
+    )
+
+
+class Decoded(Source):
+    """The values of `base`. It is no view, because a staged copy could round the marks of gaps."""
+
+    def __init__(self, base: Source, decoding: Decoding, *, as_base: bool = False) -> None:
+        self.base, self.decoding, self.as_base = base, decoding, as_base
+        self.shape, self.dtype, self.chunk = base.shape, decoding.dtype, base.chunk
+        self.decodes, self.witness, self.layout = base.decodes, base.witness, repr(decoding)
+        self.portable = base.portable and not decoding.doubt  # a worker's warning reaches nobody
+        self.doubt = decoding.doubt
+        self.grid = base.pieces() if base.decodes else None
+        piece = math.prod(self.grid.chunk) if self.grid else 0
+        self.workspace = base.workspace + piece * base.dtype.itemsize
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if self.grid:
+            places = [place for _, _, _, place in self.grid.cover(rows, cols)]
+        else:
+            places = [(band, slice(0, out.shape[1])) for band in strips(*out.shape)]
+        for place in places:
+            raw = self.base.block(shift(place[0], rows.start), shift(place[1], cols.start))
+            for band in strips(*raw.shape):
+                self._voice_doubt(raw[band])
+                out[place][band] = self.decoding(raw[band])
+            del raw
+
+    def _voice_doubt(self, raw: Array) -> None:
+        if (doubt := self.doubt) and (raw.astype(self.decoding.stored) == doubt[0]).any():
+            self.doubt = None
+            messages.warn(doubt[1])
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        stays = self.decoding(np.zeros(1, self.base.dtype))[0] == 0
+        return bool(stays) and self.base.known_zero(rows, cols)
+
+    def _changes_anything(self) -> bool:
+        if self.decoding.packed or self.decoding.stored != self.base.dtype:
+            return True
+        grid = self.base.pieces()
+        blocks = (self.base.block(rows, cols) for rows in grid.rows for cols in grid.cols)
+        return any(self.decoding.missing(block).any() for block in blocks)
+
+    def identity(self) -> str | None:
+        """Stored jobs know the base's identity as that of its stored numbers, unless `as_base`."""
+        own = not self.as_base and self._changes_anything()
+        return super().identity() if own else self.base.identity()
+
+
+def decoded(array: Labelled, decoding: Decoding | None, *, as_base: bool = False) -> Labelled:
+    if decoding is None:
+        return array
+    precision = array.stated_precision
+    if precision is None and decoding.stored.kind in "iu" and not decoding.packed:
+        precision = 0.0
+    source = Decoded(array.source, decoding, as_base=as_base)
+    return replace(array, source=source, stated_precision=precision)
