@@ -2,28 +2,33 @@
 
 import math
 import os
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api.alignment import matching as matching
+from blockmvn.api.alignment import positions_of as positions_of
+from blockmvn.api.alignment import same_keys
+from blockmvn.api.alignment import unique as unique
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.returns import with_labels
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
-from blockmvn.formats.frames import from_pandas
-from blockmvn.formats.labels import labels_from
+from blockmvn.formats.frames import from_frame, is_frame
+from blockmvn.formats.keys import held
 from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
+from blockmvn.formats.roles import id_columns, numbers_as_labels, picked
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
+from blockmvn.tiles.names import Guess, chosen, guesses_of, unnamed
 from blockmvn.tiles.views import take
 
 MatrixLike = Any
@@ -35,13 +40,35 @@ def is_path(value: object) -> bool:
 
 
 def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = False) -> Labelled:
-    if isinstance(value, Matrix):
-        return value._array
+    """A `table` is data, whose columns are all taken for variables."""
+    array = opened(value, name, Hints(vector=vector, table=table))
+    if table and (ids := id_columns(array)):
+        column = messages.quote((array.cols or ())[ids[0]])
+        messages.warn(
+            f"the column {column} of {array.name} was read as data. If it names the rows, say "
+            f"index={column} (--index), and otherwise pick it with `columns`."
+        )
+    return array
+
+
+def opened(value: MatrixLike, name: str, hints: Hints) -> Labelled:
     if is_path(value):
-        return open_path(value, Hints(vector=vector, table=table))
-    if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
-        return from_pandas(value, name)
-    return with_labels(from_object(value, name), value)
+        array = open_path(value, hints)
+    elif is_frame(value):
+        array = from_frame(value, name, hints)
+    elif isinstance(value, Matrix):
+        return picked(value._array, hints)
+    else:
+        array = picked(with_labels(from_object(value, name), value), hints)
+    if hints.columns is not None or hints.index is not None:
+        return replace(array, picked=hints.columns is not None or hints.index == ())
+    if array.rows or not (ids := id_columns(array)):
+        return array
+    guesses = (
+        Guess(array.name, (array.cols or ())[at], partial(numbers_as_labels, array.source, at))
+        for at in ids
+    )
+    return replace(array, rows=unnamed([*guesses, *guesses_of(array.rows)]))
 
 
 def number(name: str, value: object, *, zero: bool = False, below: float = math.inf) -> float:
@@ -63,32 +90,6 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
 
 def seed_from(seed: object) -> int | None:
     return None if seed is None else whole_number("seed", seed, 0, 2**128 - 1)
-
-
-def unique(labels: Labels | None, name: str) -> Labels | None:
-    if labels and len(set(labels)) < len(labels):
-        twice = [label for label, count in Counter(labels).items() if count > 1]
-        raise InputError(
-            f"{name} has the label {messages.listing(twice)} more than once. Rename them."
-        )
-    return labels
-
-
-def matching(theirs: Labels | None, ours: Labels | None, name: str, other: str) -> Array | None:
-    """Where each of our labels is among theirs, or None if nothing has to move."""
-    if not theirs or not ours or theirs == ours:
-        return None
-    position = {label: at for at, label in enumerate(unique(theirs, name) or ())}
-    missing = [x for x in ours if x not in position]
-    extra = sorted(set(theirs) - set(ours))
-    if missing or extra:
-        lacks = [f"lack {messages.listing(missing, 4)}"] * bool(missing)
-        adds = [f"add {messages.listing(extra, 4)}"] * bool(extra)
-        raise InputError(
-            f"the labels of {name} do not match {other}: they {', and '.join(lacks + adds)}. "
-            "Rename them, or pass plain numbers to match by position."
-        )
-    return np.array([position[label] for label in ours])
 
 
 def covariance_from(value: MatrixLike, name: str = "sigma") -> Labelled:
@@ -134,27 +135,38 @@ def in_memory(array: Labelled) -> Array:
     return values
 
 
-def vector_from(
-    value: MatrixLike, name: str, d: int, labels: Labels | None, at: Array | None = None
-) -> Labelled:
+def _beside_its_keys(array: Labelled, labels: Labels | None) -> Labelled:
+    """Of two columns, one may be the ids: by its name, or since it holds the variables' own."""
+    if array.source.shape[1] != 2 or array.source.shape[0] < 2 or array.picked:
+        return array
+    called = id_columns(array)
+    for at in called[:1] or (0, 1):
+        rows = numbers_as_labels(array.source, at)
+        if called or same_keys(rows, labels):
+            return replace(array, source=take(array.source, None, np.array([1 - at])), rows=rows)
+    return array
+
+
+def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> Labelled:
     """One finite number for each variable, in the variables' order. A scalar stands for all."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real | complex):
         value = np.full(d, value)
-    array = as_column(load(value, name, vector=True))
+    array = as_column(_beside_its_keys(load(value, name, vector=True), labels))
     if array.shape[0] != d:
         called = name if array.name == name else f"{name} ({array.name})"
         raise InputError(
             f"{called} has length {array.shape[0]:,}, but {d:,} values are needed, "
             "one for each variable."
         )
-    if at is not None and not labels and sorted(array.rows or ()) == sorted(map(str, at)):
-        labels = tuple(map(str, at))  # a Series that is indexed by the positions `at`
     values = in_memory(array)
     order = matching(array.rows, labels, array.name, "the variables")
     source = Held(values if order is None else values[order])
-    return Labelled(source, array.name, rows=labels or array.rows, ndim=1, path=array.path)
+    rows = labels or held(chosen(array.rows, order), array.name)
+    return Labelled(
+        source, array.name, rows=rows, ndim=1, path=array.path, other_paths=array.other_paths
+    )
 
 
 def mean_from(value: MatrixLike, d: int, labels: Labels | None) -> Labelled | None:
@@ -169,31 +181,3 @@ def real(array: Labelled, purpose: str) -> Labelled:
     if array.source.dtype.kind == "c":
         raise InputError(f"{array.name} is complex, but {purpose} takes real numbers only.")
     return array
-
-
-def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array:
-    """Variables by index, by label or by a mask, each at most once."""
-    if isinstance(chosen, slice):
-        return np.arange(d)[chosen]
-    items = (
-        [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else list(chosen)
-    )
-    if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
-        theirs = labels_from(chosen.index) if hasattr(chosen, "iloc") else None
-        order = matching(theirs, labels, f"`{name}`", "the variables")
-        return np.flatnonzero(items if order is None else np.array(items)[order])
-    known = {label: at for at, label in enumerate(labels or ())}
-    positions: dict[int, None] = {}
-    for item in items:
-        if isinstance(item, str) and item not in known:
-            has = f"Labels are {messages.listing(labels, 5)}" if labels else "There are no labels"
-            raise InputError(f"`{name}` has the unknown label {messages.quote(item)}. {has}.")
-        at = (
-            known[item]
-            if isinstance(item, str)
-            else whole_number(f"an index in `{name}`", item, -d, d - 1) % d
-        )
-        if at in positions:
-            raise InputError(f"`{name}` has {messages.variable(at, labels)} twice. Give each once.")
-        positions[at] = None
-    return np.array(list(positions), np.int64)

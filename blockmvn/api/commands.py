@@ -1,6 +1,7 @@
 """What the command line needs beyond the public calls. It imports no other part of the engine."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,6 +11,8 @@ from blockmvn.api.arguments import MatrixLike, load
 from blockmvn.api.basis import Recipe
 from blockmvn.api.conditional import deferred, mean_and_variance
 from blockmvn.api.factor import as_factor, refuse_settings
+from blockmvn.api.matrices import hints_from, open_with
+from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
 from blockmvn.api.planning import plan
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
@@ -20,7 +23,9 @@ __all__ = [
     "countdown",
     "deferred",
     "describe",
+    "is_factor",
     "mean_and_variance",
+    "open_as",
     "operations_on",
     "plan",
     "process_memory",
@@ -31,6 +36,25 @@ __all__ = [
 def reading(out: str | None, **options: Unpack[RunOptions]) -> AbstractContextManager[None]:
     """Files that a command opens keep to its run options."""
     return reading_with(Options().updated(options), out)
+
+
+def is_factor(path: str) -> bool:
+    return as_factor(path) is not None
+
+
+def open_as(
+    path: str,
+    *,
+    triangle: str | None = None,
+    precision: float | None = None,
+    vector: bool = False,
+    table: bool = False,
+    if_there: bool = False,
+    **reading: Any,
+) -> Matrix:
+    """As `open`, knowing what the file is for, and with an `index` that it may lack."""
+    hints = replace(hints_from(**reading), vector=vector, table=table, index_if_there=if_there)
+    return open_with(path, hints, triangle, precision)
 
 
 def operations_on(sigma: MatrixLike, **how: Any) -> Operations:

@@ -10,6 +10,7 @@ from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.conditioning import Conditioned
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
+from blockmvn.api.alignment import warn_if_indexed_by_position
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, vector_from
 from blockmvn.api.basis import Basis
@@ -25,6 +26,7 @@ from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.held import Small
 from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.names import chosen
 from blockmvn.tiles.step import copy
 
 Variables = Iterable[int | str] | int | str
@@ -43,10 +45,12 @@ class _Given(Basis):
             raise InputError(
                 f"`given` has {len(self.given):,} of the {d:,} variables. Give some, but not all."
             )
-        names = labels and tuple(labels[at] for at in self.given)
+        names = chosen(labels, self.given)
         if np.isscalar(values) and not isinstance(values, str):
             values = [values]
-        self.values = vector_from(values, "values", len(self.given), names, at=self.given)
+        self.values = vector_from(values, "values", len(self.given), names)
+        if not labels:
+            warn_if_indexed_by_position(self.values, self.given)
         mean = self.sigma.mean if mean is None else mean
         self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
         self.rest = np.setdiff1d(np.arange(d), self.given)
@@ -55,7 +59,7 @@ class _Given(Basis):
             raise InputError("the values or the mean are complex, but the covariance is real.")
         super().__init__(
             d=len(self.rest),
-            labels=labels and tuple(labels[at] for at in self.rest),
+            labels=chosen(labels, self.rest),
             dtype=dtype,
             inputs={
                 "sigma": self.sigma,

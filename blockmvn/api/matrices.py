@@ -1,6 +1,6 @@
 """The ways to get a Matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,17 +17,17 @@ from blockmvn.api.arguments import (
     load,
     number,
     one_of,
+    opened,
     real,
     unique,
     vector_from,
 )
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.points import coordinates_of
+from blockmvn.api.points import coordinates_of, labels_of_points
 from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import MOST_VARIABLES
-from blockmvn.formats.reader import open_path
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
 from blockmvn.tiles.triangle import FromHalf
@@ -41,6 +41,7 @@ def open(
     triangle: str | None = None,
     precision: float | None = None,
     columns: Sequence[str | int] | None = None,
+    index: Sequence[str | int] | str | int | bool | None = None,
     diagonal: str | None = None,
     header: bool | None = None,
     decimal: str | None = None,
@@ -48,37 +49,87 @@ def open(
 ) -> Matrix:
     """Open a file, a store or an array, without reading it into memory.
 
-    `name` picks one array of several. `triangle="lower"` or `"upper"` trusts that half only.
-    `precision` is the relative rounding of the entries. `columns` picks columns of a table, by
-    label or position. The rest settle what a text file leaves open: whether a triangle's
-    `diagonal` is "included" or "unit" (left out), whether it has a `header`, its `decimal` mark,
-    and its `encoding`.
+    Parameters
+    ----------
+    source : path, URL, array or data frame
+    name : str, optional
+        One array, variable or sheet of several.
+    triangle : {"lower", "upper"}, optional
+        Trust that half only.
+    precision : float, optional
+        The relative rounding of the entries.
+    columns : list, optional
+        The columns of a table to keep, by name or by position after any row names.
+    index : str, int, list or False, optional
+        The column, or columns, that hold the rows' names: by name, or by position among all the
+        columns. False says that the rows have none, so that they are matched by position.
+    diagonal : {"included", "unit"}, optional
+        Whether a triangle in a text file has its diagonal, or leaves out a diagonal of ones.
+    header : bool, optional
+        Whether a text file has one.
+    decimal : {".", ","}, optional
+        A text file's decimal mark.
+    encoding : str, optional
+        A text file's encoding.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.open([[7, 2.0, 0.5], [9, 0.5, 1.0]], index=0).labels
+    ['7', '9']
     """
+    hints = hints_from(
+        name=name,
+        columns=columns,
+        index=index,
+        diagonal=diagonal,
+        header=header,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    return open_with(source, hints, triangle, precision)
+
+
+def _listed(name: str, value: Any) -> tuple[Any, ...]:
+    if isinstance(value, bool):
+        raise InputError(f"`{name}` takes columns by name or position, not {value}.")
+    return (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
+
+
+def hints_from(
+    *,
+    name: str | None = None,
+    columns: Any = None,
+    index: Any = None,
+    diagonal: str | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Hints:
+    return Hints(
+        pick=name,
+        columns=None if columns is None else _listed("columns", columns),
+        index=None if index is None else _listed("index", () if index is False else index),
+        diagonal=None if diagonal is None else one_of("diagonal", diagonal, ("included", "unit")),
+        header=None if header is None else switch("header", header),
+        decimal=None if decimal is None else one_of("decimal", decimal, (".", ",")),
+        encoding=encoding,
+    )
+
+
+def open_with(
+    source: MatrixLike, hints: Hints, triangle: str | None = None, precision: float | None = None
+) -> Matrix:
     triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
-    columns = [columns] if isinstance(columns, str | int) else columns
-    chosen = None if columns is None else list(columns)
-    diagonal = None if diagonal is None else one_of("diagonal", diagonal, ("included", "unit"))
-    decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
-    header = None if header is None else switch("header", header)
-    if is_path(source):
-        array = open_path(
-            source,
-            Hints(
-                pick=name,
-                columns=chosen,
-                diagonal=diagonal,
-                header=header,
-                decimal=decimal,
-                encoding=encoding,
-            ),
-        )
-    elif name is not None and not (hasattr(source, "keys") and name in source):
-        raise InputError(
-            f"`name` picks an array in a file or a group, but there is none called {name!r}."
-        )
-    else:
-        array = select_columns(load(source if name is None else source[name], "the matrix"), chosen)
-    if chosen is not None:
+    if hints.pick is not None and not is_path(source):
+        if not (hasattr(source, "keys") and hints.pick in source):
+            raise InputError(
+                "`name` picks an array in a file or a group, but there is none called "
+                f"{hints.pick!r}."
+            )
+        source = source[hints.pick]
+    array = opened(source, "the matrix", hints)
+    if hints.columns is not None:
         array = replace(array, picked=True)
     if triangle:
         if array.ndim != 2 or array.shape[0] != array.shape[1]:
@@ -140,9 +191,9 @@ def kernel(
         smoothness,
         one_of("metric", metric, kernels.METRICS),
     )
-    table = load(points, "points", table=True)
+    table = opened(points, "points", Hints(table=True))
     coordinates = coordinates_of(table, metric)
-    labels = table.rows if len(set(table.rows or ())) == len(coordinates) else None
+    labels = labels_of_points(table)
     source = kernels.Kernel(coordinates, settings)
     return Matrix(
         Labelled(
@@ -165,7 +216,7 @@ def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
     source = Scaled(UnitDiagonal(array), scales)
     if not source.decodes:
         source.block(slice(0, min(d, 256)), slice(0, min(d, 256)))  # most mistakes show at once
-    labels = unique(spread.rows, spread.name)
+    labels = unique(spread.rows, spread.name) or array.labels
     return Matrix(
         replace(
             array,
@@ -173,7 +224,7 @@ def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
             rows=labels,
             cols=labels,
             stated_precision=array.precision,
-            other_paths=(*array.other_paths, spread.path),
+            other_paths=(*array.other_paths, *spread.paths),
         )
     )
 

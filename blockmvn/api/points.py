@@ -7,16 +7,39 @@ from blockmvn.algorithms.kernels import on_sphere
 from blockmvn.api.arguments import in_memory
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
+from blockmvn.formats import keys
+from blockmvn.formats.labels import ID_COLUMN
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.names import Guess, Labels, unnamed
 
 _MOST_COORDINATES = 10**8
-_LATITUDE = re.compile(r"lat(itude)?", re.I)
+_LATITUDE = re.compile(r"lat|.*latitud.*|lat[nsd]|y|northing")
+_LONGITUDE = re.compile(r"lng|long?|.*longitud.*|lon[ewd]|x|easting")
 _COORDINATE = re.compile(
-    rf"[xyzt]|{_LATITUDE.pattern}|lng|lon(g|gitude)?|(east|north)(ing)?|time|depth", re.I
+    r"[xyzt]|lat|lng|long?|.*(lat|long)itude|(east|north)(ing)?|time|depth", re.I
 )
-_ROW_NUMBER = re.compile(r"(.*[ _.]|f|object)?id|index|row(names)?", re.I)
+
+
+def _has_word(name: str, word: re.Pattern[str]) -> bool:
+    """Also within a longer name, such as site_lat, LatDD or lat1."""
+    parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    return any(word.fullmatch(part.lower()) for part in parts)
+
+
+def _latitude_first(names: Labels) -> bool:
+    """Each name has a vote on the order, and a tie leaves it as documented."""
+    votes = [_has_word(name, _LATITUDE) - _has_word(name, _LONGITUDE) for name in names]
+    return votes[0] > votes[1]
+
+
+def labels_of_points(table: Labelled) -> Labels | None:
+    """Names that repeat label no variables, but those of some of the points may still be keys."""
+    rows = keys.held(table.rows, table.name)
+    if rows and keys.repeated(rows, table.name):
+        return unnamed([Guess(table.name, "index", lambda: rows, repeats=True)])
+    return rows
 
 
 def _warn_of_other_columns(table: Labelled) -> None:
@@ -24,12 +47,12 @@ def _warn_of_other_columns(table: Labelled) -> None:
     names = () if table.picked else table.cols or ()
     others = [name for name in names if not _COORDINATE.fullmatch(name)]
     if len(names) - len(others) < 2:  # features, perhaps, of which every one counts
-        others = [name for name in others if _ROW_NUMBER.fullmatch(name)]
+        others = [name for name in others if ID_COLUMN.fullmatch(name)]
     if others:
         messages.warn(
             f"every column of {table.name} counts as a coordinate, also "
             f"{messages.listing(others, 4)}. Name those that are meant with --columns, or with "
-            "open(points, columns=[...])."
+            "open(points, columns=[...]), and the points' ids with `index`."
         )
 
 
@@ -44,8 +67,7 @@ def coordinates_of(table: Labelled, metric: str) -> Array:
     if metric not in ("haversine", "chordal"):
         _warn_of_other_columns(table)
         return coordinates
-    swapped = table.cols and _LATITUDE.fullmatch(table.cols[0])
-    if k != 2 or swapped or abs(coordinates[:, 1]).max() > 90:
+    if k != 2 or (table.cols and _latitude_first(table.cols)) or abs(coordinates[:, 1]).max() > 90:
         raise InputError(
             f"metric={messages.quote(metric)} needs two columns: longitude, then latitude "
             "from -90 to 90 degrees. Pick them in that order with `columns`."

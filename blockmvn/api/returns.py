@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from blockmvn import messages
+from blockmvn.api.alignment import in_other_order
 from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import Options
+from blockmvn.formats.labels import collected
 from blockmvn.storage.locations import Location
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.held import Held
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.names import Paged
+from blockmvn.tiles.views import Transposed
 
 
 class LabelledArray(np.ndarray[Any, Any]):
-    """A result that keeps its labels for the next call. Nothing made from it has them."""
+    """A result that keeps its labels for the next call.
+
+    So does what is made from it entry by entry, and its transpose. Its slices have none.
+    """
 
     origin: Labelled | None = None
 
@@ -27,15 +35,77 @@ class LabelledArray(np.ndarray[Any, Any]):
         return np.asarray(self)[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
+        entrywise = context is not None and context[0].signature is None and not scalar
+        operands = context[1][: context[0].nin] if entrywise else ()
+        origins = [x.origin for x in operands if isinstance(x, LabelledArray) and x.origin]
+        agreed = _agree(origins)
         if array is self:  # changed in place
             return self
-        return np.asarray(array)[()] if scalar else np.asarray(array)
+        if scalar:
+            return np.asarray(array)[()]
+        whole = [origin for origin in origins if origin.shape == array.shape and agreed]
+        return _like(max(whole, key=lambda x: bool(x.labels), default=None), array)
+
+    def copy(self, *arguments: Any, **keywords: Any) -> Any:
+        return _like(self.origin, np.asarray(self).copy(*arguments, **keywords))
+
+    def __copy__(self) -> Any:
+        return self.copy("K")
+
+    def __deepcopy__(self, memo: Any, /) -> Any:
+        return self.copy("K")
+
+    def astype(self, *arguments: Any, **keywords: Any) -> Any:
+        return _like(self.origin, np.asarray(self).astype(*arguments, **keywords))
+
+    def round(self, *arguments: Any, **keywords: Any) -> Any:
+        return _like(self.origin, np.asarray(self).round(*arguments, **keywords))
+
+    def sort(self, *arguments: Any, **keywords: Any) -> None:
+        self.origin = None
+        super().sort(*arguments, **keywords)
+
+    def partition(self, *arguments: Any, **keywords: Any) -> None:
+        self.origin = None
+        super().partition(*arguments, **keywords)
+
+    @property
+    def T(self) -> Any:
+        origin = self.origin
+        if origin and origin.ndim == 2:
+            dims = origin.dimensions if origin.dimensions == SQUARE else origin.dimensions[::-1]
+            source = Transposed(origin.source)
+            origin = replace(origin, source=source, rows=origin.cols, cols=origin.rows, dims=dims)
+        return _like(origin, np.asarray(self).T)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return np.asarray(self).__reduce_ex__(protocol)  # so that it loads without blockmvn
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+def _agree(origins: list[Labelled]) -> bool:
+    """NumPy pairs entries by position, from the last axis. Other orders of one set are a slip."""
+    sides = [(origin.rows, origin.cols)[: origin.ndim][::-1] for origin in origins]
+    pairs = [pair for other in sides[1:] for pair in zip(sides[0], other, strict=False)]
+    different = [(a, b) for a, b in pairs if a and b and a != b]
+    if any(in_other_order(a, b) for a, b in different):
+        messages.warn(
+            "these results have the same labels in different orders, but NumPy combines them by "
+            "position. Put them in one order first."
+        )
+    return not different
+
+
+def _like(origin: Labelled | None, values: Any) -> Any:
+    """`values`, with the labels of `origin` if they are numbers."""
+    values = np.asarray(values)
+    if origin is None or values.dtype.kind not in "fc" or origin.shape != values.shape:
+        return values
+    labelled = values.view(LabelledArray)
+    labelled.origin = replace(origin, source=Held(values))  # and not the scratch it came from
+    return labelled
 
 
 def returned(array: Labelled, out: Location | None, options: Options) -> Any:
@@ -45,11 +115,12 @@ def returned(array: Labelled, out: Location | None, options: Options) -> Any:
     values = (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(
         array.shape
     )
-    if not (array.rows or array.cols or array.stated_precision):
-        return values
-    labelled = values.view(LabelledArray)
-    labelled.origin = replace(array, source=Held(values))  # and not the scratch it came from
-    return labelled
+    rows, cols = (
+        collected(side, array.name) if isinstance(side, Paged) and side.borrowed else side
+        for side in (array.rows, array.cols)
+    )
+    array = replace(array, rows=rows, cols=cols)
+    return _like(array, values) if array.rows or array.cols or array.stated_precision else values
 
 
 def with_labels(array: Labelled, value: object) -> Labelled:
@@ -62,5 +133,5 @@ def with_labels(array: Labelled, value: object) -> Labelled:
         rows=origin.rows,
         cols=origin.cols,
         dims=origin.dims,
-        stated_precision=origin.stated_precision,
+        stated_precision=origin.stated_precision and max(origin.stated_precision, array.precision),
     )

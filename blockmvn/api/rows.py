@@ -7,6 +7,7 @@ from blockmvn.engine.job import Job
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.names import chosen
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.views import Finite, Flipped, Transposed, take
 
@@ -42,10 +43,11 @@ class Rows:
             )
         if array.source.shape[1] not in (d, or_width):
             wanted = f"length {d:,}" if vector else f"{d:,} rows" if columns else f"{d:,} columns"
-            flipped = not vector and array.source.shape[0] == d
+            way = " Pick them with `columns`, or name the column of ids with `index`."
+            way = " Transpose it." if array.source.shape[0] == d else way * (not columns)
             raise InputError(
                 f"{array.name} has shape {shape}, but it needs {wanted}, "
-                f"one for each variable.{' Transpose it.' * flipped}"
+                f"one for each variable.{way * (not vector)}"
             )
         if lone:
             array = replace(array, ndim=1, rows=None)
@@ -70,7 +72,7 @@ class Rows:
     ) -> tuple[Target, Labelled]:
         """Where to write `width` numbers for each row, and the same in the user's shape."""
         array, grid = self.array, Grid.table(self.n, width, job.tile)
-        own = array.cols if array.source.shape[1] == width else None
+        own = chosen(array.cols, self.order) if array.source.shape[1] == width else None
         labels, dim = (labels or own, "variable") if variables else (None, "component")
         if array.ndim == 2 and not self.columns:
             target = job.result(grid, dtype)

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api.alignment import positions_of
 from blockmvn.engine.machine import available_memory
 from blockmvn.errors import BudgetError, InputError
+from blockmvn.formats.keys import find
 from blockmvn.tiles.grid import Array, Axis
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
@@ -23,12 +25,14 @@ def _positions(key: Any, size: int, labels: Labels | None) -> slice | Array:
         return slice(start, max(start, stop)) if step == 1 else np.arange(start, stop, step)
     index = np.asarray(key)
     if index.dtype.kind == "U":
-        known = {label: at for at, label in enumerate(labels or ())}
-        if unknown := [label for label in index.flat if label not in known]:
+        found = find(index.ravel().tolist(), labels)
+        if unknown := [label for label, places in found.items() if not places]:
             raise _BadIndexError(f"there is no label {messages.listing(unknown)}.")
-        return np.array([known[label] for label in index.flat]).reshape(index.shape)
+        if twice := [label for label, places in found.items() if len(places) > 1]:
+            raise _BadIndexError(f"the label {messages.listing(twice)} occurs more than once.")
+        return np.array([found[label][0] for label in index.flat]).reshape(index.shape)
     if index.dtype == bool and index.shape == (size,):
-        return np.flatnonzero(index)
+        return positions_of(key, "the mask", size, labels)
     if index.size and (index.dtype.kind not in "iu" or index.min() < -size or index.max() >= size):
         raise _BadIndexError(f"{key!r:.60} is not an index into {size:,} entries.")
     return np.asarray(index.astype(np.int64) % max(size, 1))

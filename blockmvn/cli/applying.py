@@ -16,8 +16,9 @@ _common = flags.together(flags.factoring, flags.reading, flags.running, command)
 def _apply(call: Call, method: str, **settings: Any) -> Report:
     from blockmvn.api.commands import operations_on
 
-    data = [call.table(call.data)] if call.given("data") else []
-    operations = operations_on(call.matrix(call.sigma), **call.given(*flags.FACTORING))
+    sigma = call.matrix(call.sigma, main=not call.given("data"))
+    data = [call.table(call.data, table=True)] if call.given("data") else []
+    operations = operations_on(sigma, **call.given(*flags.FACTORING))
     settings |= call.given("mean")
     return written(getattr(operations, method)(*data, call.out, **settings, **call.run), call.out)
 

@@ -34,9 +34,8 @@ def _values(call: Call) -> Any:
             return [float(item) for item in call["values"].split(",")]
         except ValueError:
             pass
-    return (
-        bm.open(call["values"], columns=call.value_column) if call.value_column else call["values"]
-    )
+    picks = call.value_column and not isinstance(call["values"], bm.Matrix)
+    return bm.open(call["values"], columns=call.value_column) if picks else call["values"]
 
 
 @click.command(

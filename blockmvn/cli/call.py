@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 import math
+import os
 import sys
 import time
 import warnings
@@ -20,11 +21,15 @@ _SIZES = ("memory", "peak_memory", "disk", "free_disk")
 _ALWAYS = ("d", "seconds", "seed", "logdet", "rank")
 
 
+def _is_file(value: object) -> bool:
+    return isinstance(value, str) and ("://" in value or os.path.exists(os.path.expanduser(value)))
+
+
 class Call:
     """The values of a command's parameters, as attributes."""
 
     def __init__(self, values: dict[str, Any]) -> None:
-        self._values = values
+        self._values, self._indexed = values, False
 
     def __getattr__(self, name: str) -> Any:
         return self._values[name]
@@ -44,12 +49,46 @@ class Call:
             options["memory"] = process_memory(options["memory"])
         return options
 
-    def matrix(self, path: str, *more: str) -> Any:
-        """The command's main input, opened as the flags say. A stored factor stays a path."""
+    def _index(self) -> Any:
+        index = self._values.get("index")
+        return False if [str(x).lower() for x in index or ()] == ["false"] else index
+
+    def opened(self, path: str, **reading: Any) -> Any:
+        """A file other than the table that --columns is about. It may lack the --index."""
+        from blockmvn.api import commands
+
+        if self._index() is None or commands.is_factor(path):
+            return commands.open_as(path, **reading) if reading else path
+        matrix = commands.open_as(path, index=self._index(), if_there=True, **reading)
+        self._indexed |= "index" in matrix.attrs
+        return matrix
+
+    def open_side_files(self) -> None:
+        """With --index, before the main file, which needs that column only if these lack it."""
+        # The points of a plot are the table that --columns is about.
+        sides = ["mean", "sd", "values"] + ["points"] * ("row" not in self._values)
+        for key, path in self.given(*sides).items() if self._index() is not None else ():
+            if _is_file(path):
+                own = self._values.get("value_column") if key == "values" else None
+                self._values[key] = self.opened(path, columns=own, vector=key != "points")
+
+    def table(self, path: str, *flags: str, **reading: Any) -> Any:
+        """The file that --columns is about, opened as those and more flags say."""
+        from blockmvn.api import commands
+
+        reading |= self.given("columns", *flags)
+        if self._index() is not None and not (self._indexed and commands.is_factor(path)):
+            reading |= {"index": self._index(), "if_there": self._indexed}
+        return commands.open_as(path, **reading) if set(reading) - {"table"} else path
+
+    def matrix(self, path: str, *, main: bool = True) -> Any:
+        """A covariance, opened as the flags say. A stored factor stays a path."""
         import blockmvn as bm
 
-        reading = self.given(*flags.READING, *more)
-        matrix = bm.open(path, **reading) if reading else path
+        if main:
+            matrix = self.table(path, *flags.READING)
+        else:
+            matrix = self.opened(path, **self.given(*flags.READING))
         return bm.from_correlation(matrix, self.sd) if self.given("sd") else matrix
 
     def matrix_or_kernel(self, path: str) -> Any:
@@ -62,19 +101,13 @@ class Call:
             return self.matrix(path)
         if self.range is None:
             raise click.UsageError("Missing option '--range'.")
-        points = bm.open(path, **self.given("columns", "name", *flags.TEXT))
+        points = bm.open(self.table(path, "name", *flags.TEXT))
         sigma = bm.kernel(points, self.model, **self.given(*flags.KERNEL))
         return bm.from_correlation(sigma, self.sd) if self.given("sd") else sigma
 
     def distributions(self) -> Any:
         margins = list(self.margins or ())
         return margins[0] if len(margins) == 1 else margins or None
-
-    def table(self, path: str) -> Any:
-        """A table of data, cut to --columns."""
-        import blockmvn as bm
-
-        return bm.open(path, columns=self.columns) if self.given("columns") else path
 
 
 def _say(text: str) -> None:
@@ -155,6 +188,7 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
                 call = Call(values)
                 with reading(values.get("out"), **call.run):
                     began = time.perf_counter()
+                    call.open_side_files()
                     found = function(call)
                 report = {**found, "seconds": round(time.perf_counter() - began, 3)}
         except (BlockMVNError, OSError) as error:

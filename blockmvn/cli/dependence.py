@@ -48,7 +48,7 @@ def latent_correlation(call: Call) -> Report:
 @command
 def iman_conover(call: Call) -> Report:
     """Reorder the columns of DATA to a rank CORRELATION."""
-    result = bm.iman_conover(
-        call.table(call.data), call.matrix(call.correlation), call.out, seed=call.seed, **call.run
-    )
+    correlation = call.matrix(call.correlation, main=False)
+    table = call.table(call.data, table=True)
+    result = bm.iman_conover(table, correlation, call.out, seed=call.seed, **call.run)
     return written(result, call.out)

@@ -17,7 +17,7 @@ def info(call: Call) -> Report:
     """Show what a file or a result holds, and how it is understood."""
     from blockmvn.api.commands import describe
 
-    return describe(call.matrix(call.path, "columns"))
+    return describe(call.matrix(call.path))
 
 
 @click.command(epilog="Example: blockmvn covariance iris.csv --groups species -o sigma.zarr")
@@ -36,8 +36,7 @@ def info(call: Call) -> Report:
 @command
 def covariance(call: Call) -> Report:
     """The sample covariance of the rows of DATA."""
-    choice = call.given("columns", "name", *flags.TEXT)
-    table = bm.open(call.data, **choice) if choice else call.data
+    table = call.table(call.data, "name", *flags.TEXT, table=True)
     settings = call.given("groups", "correlation", "missing")
     return written(bm.covariance(table, call.out, **settings, **call.run), call.out)
 
@@ -86,8 +85,9 @@ def verify(call: Call) -> Report:
 def plot(call: Call) -> Report:
     """Draw samples or a matrix."""
     settings = call.given("kind", "variables", "sigma", "row")
+    source = call.matrix(call.source, main=not (call.points or call.columns))
     points = call.points and call.table(call.points)
-    bm.plot(call.matrix(call.source), call.out, points=points, **settings, **call.run)
+    bm.plot(source, call.out, points=points, **settings, **call.run)
     return {"out": call.out}
 
 
@@ -100,6 +100,4 @@ def plot(call: Call) -> Report:
 @command
 def convert(call: Call) -> Report:
     """Copy a matrix or a table to another format, with its labels."""
-    return written(
-        bm.open(call.matrix(call.source, "columns")).save(call.out, **call.run), call.out
-    )
+    return written(bm.open(call.matrix(call.source)).save(call.out, **call.run), call.out)

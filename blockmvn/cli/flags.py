@@ -96,6 +96,11 @@ TEXT = READING[-3:]
 table = together(
     click.option("--name", help="The array, variable or sheet, in a file that has several."),
     click.option(
+        "--index",
+        type=Names(),
+        help="The column that names the rows, in each file that has it; false for none.",
+    ),
+    click.option(
         "--header/--no-header", default=None, help="Whether a text file has one. Default: judge."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."),

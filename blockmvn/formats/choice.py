@@ -8,6 +8,8 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
+from blockmvn.formats import keys
+from blockmvn.formats.labels import text_of
 from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.views import take
 
@@ -29,6 +31,10 @@ class Hints:
 
     pick: str | None = None
     columns: Columns = None
+    index: tuple[str | int, ...] | None = None
+    """The columns that name the rows. An empty tuple says that the rows have no names."""
+    index_if_there: bool = False
+    """`index` was said of several files at once, so this one may lack it."""
     diagonal: str | None = None
     header: bool | None = None
     decimal: str | None = None
@@ -82,34 +88,53 @@ def choose(
     return found[0]
 
 
+def _by_label(wanted: list[str], labels: Sequence[str]) -> dict[str, list[int]]:
+    """As spelled, as the same key, or else in any case."""
+    found = keys.find(wanted, labels)
+    if lacking := [label for label in wanted if not found[label]]:
+        folded = keys.find(map(str.casefold, lacking), [label.casefold() for label in labels])
+        found.update({label: folded[label.casefold()] for label in lacking})
+    return found
+
+
 def column_positions(
-    columns: Sequence[str | int] | Without, labels: Sequence[str] | None, width: int, name: str
+    columns: Sequence[str | int] | Without,
+    labels: Sequence[str] | None,
+    width: int,
+    name: str,
+    option: str = "columns",
 ) -> list[int]:
-    """Labels are matched by name, and integers are positions from 0."""
+    """Labels are matched by name. Integers are positions from 0, unless they can only be names."""
     if isinstance(columns, Without):
         (other,) = column_positions([columns.column], labels, width, name)
         return [at for at in range(width) if at != other]
+    found = _by_label([text_of(column) for column in columns], labels or ())
+    numbers = [int(column) for column in columns if isinstance(column, Integral)]
+    named = [found[str(number)] for number in numbers]
+    as_names = all(named) and not all(0 <= number < width for number in numbers)
+    if all(named) and not as_names and named != [[number] for number in numbers]:
+        messages.warn(
+            f"the integers in `{option}` were taken as positions, but they are also the names of "
+            f"other columns of {name}. Give names as text."
+        )
     positions = []
-    folded = [label.casefold() for label in labels or ()]
     for column in columns:
-        if isinstance(column, Integral) and 0 <= int(column) < width:
-            positions.append(int(column))
-        elif labels and labels.count(str(column)) == 1 and isinstance(column, str):
-            positions.append(labels.index(column))
-        elif isinstance(column, str) and folded.count(column.casefold()) == 1:
-            positions.append(folded.index(column.casefold()))
-        else:
+        places = found[text_of(column)]
+        if isinstance(column, Integral) and not as_names:
+            places = [int(column)] if 0 <= int(column) < width else []
+        if len(places) != 1:
             has = (
                 messages.listing(labels, 20)
                 if labels
                 else f"unnamed, at positions 0 to {width - 1}"
             )
-            how = "more than one" if labels and column in labels else "no"
             raise InputError(
-                f"{name} has {how} column {messages.quote(column)}. Its columns are {has}."
+                f"{name} has {'more than one' if places else 'no'} column "
+                f"{messages.quote(column)}. Its columns are {has}."
             )
+        positions += places
     if not positions or len(set(positions)) < len(positions):
-        raise InputError("`columns` must name at least one column, and none twice.")
+        raise InputError(f"`{option}` must name at least one column, and none twice.")
     return positions
 
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from blockmvn.errors import InputError
 from blockmvn.formats import sas
 from blockmvn.formats.cells import label
 from blockmvn.formats.choice import Hints
-from blockmvn.formats.labels import labels_from_text
+from blockmvn.formats.labels import counts_from, decoded, labels_from_text
 from blockmvn.formats.parsed import Parsed
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.names import Guess, Labels, unnamed
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.triangle import FromHalf, WithUnitDiagonal
 from blockmvn.tiles.views import Window
@@ -36,7 +38,8 @@ def interpret(parsed: Parsed, hints: Hints) -> Labelled:
     precision = parsed.digits.precision(min((x for x in variances if x > 0), default=np.inf))
     notes = {"header": bool(array.cols or parsed.header), "row_names": bool(parsed.names)}
     warning = None
-    if any(label(x) not in (x, x.removeprefix("'")) for x in (parsed.header or []) + parsed.names):
+    foreign = (x for x in chain(parsed.header or (), parsed.names) if not x.isascii())
+    if any(label(x) not in (x, x.removeprefix("'")) for x in foreign):
         warning = (
             f"{parsed.name} is not UTF-8, so its labels were read as Windows-1252. If they look "
             "wrong, pass `encoding`."
@@ -56,9 +59,22 @@ def _columns(parsed: Parsed) -> slice:
     used[[j for j, name in enumerate((parsed.header or [])[: parsed.width]) if name]] = True
     if not used.any():
         raise _no_numbers(parsed)
+    if parsed.chosen is not None:
+        return slice(0, parsed.width)
+    used[[j for j in parsed.layout.marked if j < parsed.width]] = True
     if parsed.n == parsed.width > 1 and np.isnan(parsed.diagonal).all():
         return slice(0, parsed.width)  # a triangle without its diagonal has an empty column
     return slice(int(used.argmax()), parsed.width - int(used[::-1].argmax()))
+
+
+def _row_labels(parsed: Parsed, header: list[str] | None) -> Labels | None:
+    """pandas numbers rows from 0. R does from 1, but so do many ids."""
+    names = parsed.names
+    if counts_from(0, names):
+        return None
+    if counts_from(1, names) and names != tuple(header or ()):
+        return unnamed([Guess(parsed.name, None, lambda: names)])
+    return decoded(names)
 
 
 def _rectangle(parsed: Parsed, hints: Hints) -> Labelled:
@@ -77,8 +93,7 @@ def _rectangle(parsed: Parsed, hints: Hints) -> Labelled:
     bare = not (header or hints.vector or hints.table or parsed.chosen)
     if bare and (matrix := _below_first_row(parsed, source, hints)):
         return matrix
-    # R numbers rows from 1, and pandas from 0. Neither names them.
-    rows, cols = labels_from_text(names, also_from_one=names != header), labels_from_text(header)
+    rows, cols = _row_labels(parsed, header), labels_from_text(header)
     array = Labelled(source, name, rows=rows, cols=cols, dims=None if n == width else TABLE)
     if n != width or n < 2 or kept.start or parsed.chosen or hints.table:
         return array
@@ -137,7 +152,7 @@ def _mirrored(
     parsed: Parsed, source: Source, half: str, header: list[str] | None, hints: Hints
 ) -> Labelled:
     """The symmetric matrix of which `source` has one half, with or without the diagonal."""
-    name, names, d = parsed.name, parsed.names, source.shape[0]
+    name, names, d = parsed.name, list(parsed.names), source.shape[0]
     known = max(len(header or ()), len(names))
     ones = all(x == 1 for x in parsed.diagonal)
     counted = header and (not names or names == header)

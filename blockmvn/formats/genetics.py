@@ -8,31 +8,37 @@ from dataclasses import replace
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.formats import text
+from blockmvn.formats import grm_lists, text
 from blockmvn.formats.cells import label, lines_of
 from blockmvn.formats.choice import Hints
+from blockmvn.formats.labels import person_columns
 from blockmvn.formats.raw import Packed, RawFile
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.triangle import FromHalf
 
-NAMES = re.compile(r"(.*)\.(grm|grm\.N|rel|ld|vcor1|vcor2)(\.bin|\.gz)?")
+NAMES = re.compile(r"(.*)\.(grm|grm\.N|rel|ld|vcor1|vcor2)(\.bin|\.gz|\.sp)?")
 
 
 def is_genetic(path: str) -> bool:
     match = NAMES.fullmatch(path)
-    return match is not None and (match[3] == ".bin" or match[2] in ("rel", "ld", "vcor1", "vcor2"))
+    if match is None:
+        return False
+    return {".bin": True, ".sp": match[2] == "grm"}.get(match[3], match[2] != "grm.N")
 
 
-def _ids(stem: str, path: str) -> Labels | None:
+def companions(path: str) -> list[str]:
+    """Where the ids of a file with this name would be."""
+    match = NAMES.fullmatch(path)
+    return [f"{match[1]}.{match[2]}.id", f"{path}.vars"] if match and is_genetic(path) else []
+
+
+def _ids(path: str) -> Labels | None:
     """The individual's id, or family:individual where that alone is not unique."""
-    found = next((p for p in (f"{stem}.id", f"{path}.vars") if os.path.exists(p)), None)
-    if found is None:
-        return None
-    rows = [line.split() for _, line in lines_of(found, found, None) if line.strip()]
+    rows = [line.split() for _, line in lines_of(path, path, None) if line.strip()]
     column = min(1, len(rows[0]) - 1) if rows else 0
-    if rows and rows[0][0].startswith("#"):
-        column = 0 if rows.pop(0)[0] == "#IID" else column
+    if rows and (rows[0][0].startswith("#") or person_columns(rows[0])):
+        column = (person_columns(rows.pop(0)) or [column])[-1]
     own = tuple(label(row[min(column, len(row) - 1)]) for row in rows)
     return own if len(set(own)) == len(own) else tuple(label(":".join(row)) for row in rows)
 
@@ -83,18 +89,28 @@ def _binary(path: str, name: str, kind: str, ids: Labels | None) -> tuple[Source
 def open_genetic(path: str, name: str, hints: Hints) -> Labelled:
     match = NAMES.fullmatch(path)
     assert match is not None
-    stem, kind, suffix = match.groups()
+    _, kind, suffix = match.groups()
     if kind == "grm.N":
         raise InputError(
             f"{name} holds GCTA's counts of markers, not a covariance. Open the .grm.bin beside it."
         )
-    ids = _ids(f"{stem}.{kind}", path)
+    beside = [file for file in companions(path) if os.path.lexists(file)][:1]
+    ids = _ids(beside[0]) if beside else None
     program = "GCTA" if kind == "grm" else "PLINK"
     if suffix == ".bin":
         source, layout = _binary(path, name, kind, ids)
         array = Labelled(source, name, notes={"layout": layout})
+    elif suffix == ".sp":
+        source, precision = grm_lists.sparse(path, name, len(ids) if ids else None)
+        array = Labelled(source, name, stated_precision=precision, notes={"layout": "sparse"})
+    elif kind == "grm" and grm_lists.is_list(path, name):
+        source, precision = grm_lists.dense(path, name)
+        array = Labelled(source, name, stated_precision=precision, notes={"layout": "list"})
     else:
-        array = text.open_text(path, name, replace(hints, diagonal=hints.diagonal or "included"))
+        diagonal = hints.diagonal or (None if kind == "grm" else "included")
+        array = text.open_text(
+            path, name, replace(hints, columns=None, index=None, diagonal=diagonal)
+        )
     d, source = array.source.shape[0], array.source
     if ids and len(ids) != d:
         raise InputError(
@@ -111,5 +127,11 @@ def open_genetic(path: str, name: str, hints: Hints) -> Labelled:
     notes = {**array.notes, "format": f"{program} .{kind}{suffix or ''}"}
     dims = SQUARE if source.shape == (d, d) else None
     return replace(
-        array, source=source, rows=ids or array.rows, cols=ids or array.cols, dims=dims, notes=notes
+        array,
+        source=source,
+        rows=ids or array.rows,
+        cols=ids or array.cols,
+        dims=dims,
+        notes=notes,
+        other_paths=tuple(map(os.path.realpath, beside)),
     )

@@ -8,6 +8,12 @@ from blockmvn.formats.cells import MISSING, Dialect
 
 Row = list[str]
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}([-/.]\d{1,4}([T ][\d:.+Z-]+)?)?|\d{4}-?[QMW]\d\d?")
+_HEADS_NAMES = re.compile(
+    r"(.*[ _.])?(id|index|name|label|date|time|timestamp|datetime|year|month|week|day|period"
+    r"|sample|subject|site|station|gene|obs|row)s?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,41 @@ def counts_from_zero(first: Row, below: Row) -> bool:
     return counted and not any(cell.lstrip("-").isdecimal() for cell in below)
 
 
+def unlike_the_rest(first: Row, rest: Sequence[Row], dialect: Dialect) -> bool:
+    """Whether a first row of numbers differs from the others as years or maturities would."""
+    if not rest or len(set(first)) < len(first) or not all(map(dialect.is_number, first)):
+        return False
+    if counts_from_zero(first, rest[0]):
+        return True
+    below = [cell for row in rest for cell in row[:60] if dialect.is_number(cell)]
+    whole = sum(cell.lstrip("-").isdecimal() for cell in below)
+    if all(map(str.isdecimal, first)) and len(below) >= 6 and 10 * whole < len(below):
+        return True
+    values = [dialect.number(cell) or 0 for cell in first[:60]]
+    if len(values) < 3 or len(rest) < 5 or values not in (sorted(values), sorted(values)[::-1]):
+        return False
+    far = 0
+    for j, value in enumerate(values):
+        column = [dialect.number(r[j]) or 0 for r in rest if j < len(r) and dialect.is_number(r[j])]
+        low, high = min(column, default=value), max(column, default=value)
+        far += not 2 * low - high <= value <= 2 * high - low
+    return 2 * far > len(values)
+
+
+def _is_corner(corner: str, column: Row, unlike: bool, dialect: Dialect) -> bool:
+    """Whether a cell heads the first column, where it could be the first row's name."""
+    if not corner:
+        whole = all(map(str.isdecimal, column)) and len(set(column)) == len(column)
+        counts = len(column) > 2 and column == [str(at) for at in range(len(column))]
+        return all(column) and (counts or dialect.is_text(column[0]) or (whole and unlike))
+    if not dialect.is_text(corner) or corner == "NaT":
+        return False
+    dates = all(_DATE.fullmatch(cell) and dialect.is_text(cell) for cell in column)
+    if dates and len(column) > 1 and not re.search(r"\d", corner):
+        return True
+    return bool(_HEADS_NAMES.fullmatch(corner)) and (unlike or all(map(dialect.is_number, column)))
+
+
 def numbers_are_names(lines: Sequence[str], rows: Sequence[Row], dialect: Dialect) -> bool:
     """Whether a first row of numbers is a header."""
     first, rest = rows[0], rows[1:]
@@ -52,7 +93,10 @@ def numbers_are_names(lines: Sequence[str], rows: Sequence[Row], dialect: Dialec
         if repeated and dialect.is_text(corner):
             return True
         indexed = all(map(str.isdecimal, names)) and column[0] in ("0", "1", names[0])
-        if not corner and all(column) and (repeated or indexed or dialect.is_text(column[0])):
+        if not corner and all(column) and (repeated or indexed):
+            return True
+        unlike = unlike_the_rest(names, [row[1:] for row in rest], dialect)
+        if _is_corner(corner, column, unlike and (len(names) > 1 or not corner), dialect):
             return True
     if len(rest) > 1 and len(first) + 1 == len(rest[0]) == len(rest[-1]):  # no corner
         return _run_down(first, column)

@@ -1,34 +1,121 @@
-"""From an index or a coordinate to names of variables."""
+"""From an index, a coordinate or a column to labels."""
 
-from collections.abc import Sequence
+import json
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from blockmvn.formats.cells import label
-from blockmvn.tiles.labelled import Labels
+from blockmvn.formats.keys import repeated
+from blockmvn.formats.spool import Spool
+from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
+
+ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|row(names)?)|.*[a-z]I[dD]")
+"""What people call a column that numbers things, and measures nothing."""
+
+
+def text_of(item: object) -> str:
+    """A key as a label. These spellings are hashed into stored jobs, so they never change."""
+    if isinstance(item, tuple):
+        return ":".join(map(text_of, item))
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
 
 
 def labels_from(values: Any) -> Labels | None:
     """The values as text. The positions 0, 1, 2, … are no labels."""
     if type(values).__name__ == "RangeIndex" and (values.start, values.step) == (0, 1):
         return None
-    items = list(values) if hasattr(values, "nlevels") else np.asarray(values)
-    if isinstance(items, np.ndarray) and items.dtype.kind not in "mM":
-        items = items.tolist()
-    if all(type(item) is int and item == at for at, item in enumerate(items)):
+    pandas = hasattr(values, "nlevels")
+    values = values if pandas else np.asarray(values)
+
+    def items(start: int, stop: int) -> Iterable[object]:
+        some = values[start:stop]
+        return list(some) if pandas or some.dtype.kind in "mM" else some.tolist()
+
+    return labels_of(len(values), items)
+
+
+def labels_of(count: int, items: Callable[[int, int], Iterable[object]]) -> Labels | None:
+    """The same, for values that `items(start, stop)` gives a page at a time."""
+    starts = range(0, count, PAGE)
+    numbered = (pair for start in starts for pair in enumerate(items(start, start + PAGE), start))
+    if all(type(item) is int and item == at for at, item in numbered):
         return None
-    return tuple(_text(item) for item in items)
+    return paged(count, lambda start, stop: map(text_of, items(start, stop)))
 
 
-def _text(item: object) -> str:
-    if isinstance(item, tuple):
-        return ":".join(map(_text, item))
-    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+def counts_from(start: int, cells: Iterable[str]) -> bool:
+    return all(cell == str(at) for at, cell in enumerate(cells, start))
 
 
-def labels_from_text(cells: Sequence[str] | None, *, also_from_one: bool = False) -> Labels | None:
-    starts = (0, 1) if also_from_one else (0,)
-    if not cells or any(all(c == str(at) for at, c in enumerate(cells, start)) for start in starts):
-        return None
-    return tuple(label(cell) for cell in cells)
+def decoded(cells: Sequence[str]) -> Labels:
+    return paged(len(cells), lambda start, stop: map(label, cells[start:stop]))
+
+
+def labels_from_text(cells: Sequence[str] | None) -> Labels | None:
+    return None if not cells or counts_from(0, cells) else tuple(map(label, cells))
+
+
+def person_columns(names: Sequence[object]) -> list[int]:
+    """Where PLINK's and GCTA's ids of family and individual are, if the columns have them."""
+    first = [str(name).upper().lstrip("#") for name in names[:3]]
+    if "IID" not in first or ("FID" not in first and first[0] != "IID"):
+        return []
+    return [first.index(name) for name in ("FID", "IID") if name in first]
+
+
+def joined(columns: Sequence[Labels], name: str, *, people: bool = False) -> Labels:
+    """One label from several columns. A person needs no family where the own id is unique."""
+    if len(columns) == 1 or (people and not repeated(columns[-1], name)):
+        return columns[-1]
+
+    def read(start: int, stop: int) -> Iterable[str]:
+        return map(":".join, zip(*(column[start:stop] for column in columns), strict=True))
+
+    return paged(len(columns[0]), read)
+
+
+class Collected:
+    """Names as a file gives them up. Those of a long table go to scratch."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._count = name, 0
+        self._waiting: list[str] = []
+        self._spool: Spool | None = None
+        self._edges = [0]
+
+    def add(self, names: Sequence[str]) -> None:
+        self._waiting += names
+        self._count += len(names)
+        if self._count > MOST_HELD:
+            self._spill(len(self._waiting) // PAGE * PAGE)
+
+    def _spill(self, count: int) -> None:
+        self._spool = self._spool or Spool(self._name)
+        for start in range(0, count, PAGE):
+            page = json.dumps(self._waiting[start : start + PAGE]).encode()
+            self._spool.write(page)
+            self._edges.append(self._edges[-1] + len(page))
+        del self._waiting[:count]
+
+    def _page(self, start: int, stop: int) -> list[str]:
+        assert self._spool is not None
+        begin, end = self._edges[start // PAGE : start // PAGE + 2]
+        with open(self._spool.path, "rb") as file:
+            file.seek(begin)
+            return list(json.loads(file.read(end - begin)))
+
+    def finished(self) -> Labels:
+        if self._spool is None:
+            return tuple(self._waiting)
+        self._spill(len(self._waiting))
+        return Paged(self._count, self._page)
+
+
+def collected(names: Iterable[str], name: str) -> Labels:
+    every = Collected(name)
+    for each in names:
+        every.add((each,))
+    return every.finished()

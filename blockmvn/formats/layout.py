@@ -26,6 +26,16 @@ class Layout:
     """Cells in the first row, after its name."""
     growth: int
     """How many more cells each row has than the one before: 1 and −1 are triangles."""
+    marked: frozenset[int] = frozenset()
+    """Columns with a missing value spelled out, which a stray delimiter cannot have made."""
+
+    def with_named_rows(self) -> "Layout":
+        """With the first column taken for the rows' names."""
+        corner, *header = self.header or [""]
+        marked = frozenset(j - 1 for j in self.marked if j)
+        return Layout(
+            self.first_line, header or None, corner, True, self.width - 1, self.growth, marked
+        )
 
     @property
     def all_names(self) -> list[str]:
@@ -84,13 +94,25 @@ def _begins_with_size(body: Sequence[Row]) -> bool:
 
 
 def _with_empty_rows(start: int, rows: Sequence[Row]) -> int:
-    """A triangle without its diagonal begins with a name alone, or with NA alone."""
+    """A triangle without its diagonal begins with a name alone, or with NA alone. Data may too."""
     while start > 1:
         if len(trimmed(rows[start - 1])) != 1 or rows[start - 1][0] not in rows[start - 2][:2]:
             break
         start -= 1
-    above = rows[start - 1] if start else []
-    return start - bool(above and all(cell and cell.lower() in MISSING for cell in above))
+    while 0 < start < len(rows) and _only_gaps(rows[start - 1], rows[start]):
+        start -= 1
+    return start
+
+
+def _is_gap(cell: str) -> bool:
+    return bool(cell) and cell.lower() in MISSING
+
+
+def _only_gaps(row: Row, below: Row) -> bool:
+    """Whether a row spells out that all its values are missing, perhaps after its name."""
+    cells = trimmed(row)
+    named = len(cells) > 2 and len(row) == len(below)
+    return bool(cells) and all(map(_is_gap, cells[named:]))
 
 
 def _row_above(start: int, rows: Sequence[Row]) -> Row:
@@ -107,8 +129,40 @@ def _too_short(above: Row, row: Row) -> bool:
     return len(trimmed(above)) < len(row) - 1
 
 
+def shaped_like_a_row(line: str, layout: Layout, dialect: Dialect) -> bool:
+    """Whether a line that begins with # has the table's cells, with numbers where it has them."""
+    cells = dialect.split(line.lstrip(" ").lstrip("#").lstrip(" "))[layout.named_rows :]
+    if layout.growth or len(cells) != layout.width:
+        return False
+    numbers = sum(map(dialect.is_number, cells))
+    return numbers > sum(map(dialect.is_text, cells)) or (numbers > 0 and layout.named_rows)
+
+
+def is_named_row(line: str, layout: Layout, dialect: Dialect) -> bool:
+    """Whether the # begins a name. One that stands alone is how people strike a row out."""
+    joined = re.match(r" *#[^#\s]", line) is not None
+    return joined and layout.named_rows and shaped_like_a_row(line, layout, dialect)
+
+
 def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool | None) -> Layout:
-    lines = [(number, line) for number, line in head if not is_comment(line)]
+    """Only the layout can tell a comment from a row's name, so it may be judged twice."""
+    comments = {number for number, line in head if is_comment(line)}
+    layout = _judged(head, comments, dialect, name, header)
+    rows = set()
+    for number, line in reversed(head):
+        if number in comments and is_named_row(line, layout, dialect):
+            rows.add(number)
+        elif number < layout.first_line:
+            break
+    if not rows or (layout.width < 2 and not layout.header):
+        return layout
+    return _judged(head, comments - rows, dialect, name, header)
+
+
+def _judged(
+    head: Sequence[Line], skipped: set[int], dialect: Dialect, name: str, header: bool | None
+) -> Layout:
+    lines = [(number, line) for number, line in head if number not in skipped]
     rows = [dialect.split(line) for _, line in lines]
     if (start := _first_numbers(rows, dialect)) is None:
         raise _no_numbers(name, len(head), rows, dialect)
@@ -119,14 +173,14 @@ def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool 
     elif header is None and (start == 0 or _too_short(rows[start - 1], rows[start])):
         texts = [line for _, line in lines[start:]]
         start += headers.numbers_are_names(texts, rows[start:], dialect)
-    elif header and start == 0:
-        start = 1
+    elif header and (start == 0 or _too_short(rows[start - 1], rows[start])):
+        start += 1
     start = _with_empty_rows(start, rows)
     if not (body := rows[start:]):
         raise InputError(f"{name} has a header, but no numbers.")
 
     first_line, above = lines[start][0], _row_above(start, rows)
-    comments = [line for number, line in head if number < first_line and is_comment(line)]
+    comments = [line for number, line in head if number < first_line and number in skipped]
     if comments and (len(above) < 2 or _too_short(above, body[0])):
         widest = len(head) < HEAD_LINES or len(body[0]) >= len(body[-1])
         above = headers.header_in_comment(comments[-1], body, dialect, widest)
@@ -134,4 +188,7 @@ def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool 
     growth = steps.pop() if steps in ({1}, {-1}) else 0
     names = headers.find_names([] if header is False else above, body, dialect, growth == 1)
     width = len(body[0]) - names.named_rows
-    return Layout(first_line, names.header, names.corner, names.named_rows, width, growth)
+    marked = frozenset(
+        j for row in body for j, cell in enumerate(row[names.named_rows :]) if _is_gap(cell)
+    )
+    return Layout(first_line, names.header, names.corner, names.named_rows, width, growth, marked)

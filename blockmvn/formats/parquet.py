@@ -1,100 +1,230 @@
-"""Parquet tables, with a column for each variable."""
+"""Parquet tables, with a column for each variable: one file, or a folder of parts."""
 
 import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, column_positions
-from blockmvn.formats.labels import labels_from, labels_from_text
-from blockmvn.formats.parsed import MOST_ROW_NAMES
+from blockmvn.formats.choice import Hints, Without, column_positions
+from blockmvn.formats.labels import joined, labels_from_text, labels_of, text_of
+from blockmvn.formats.roles import Columnar
 from blockmvn.formats.spool import Spool, allowance
 from blockmvn.tiles.grid import Axis
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.names import PAGE, Labels, paged
+from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import Transposed
 
 MAGIC = b"PAR1"
+Items = Callable[[int, int], list[Any]]
+_LEVEL = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^\s(),]+)""")
+_RANGE = ""
+"""What the index is called that pandas keeps as a start, a stop and a step."""
 
 
-def _libraries() -> tuple[Any, Any]:
-    return messages.require("pyarrow", "parquet", "Parquet"), messages.require(
-        "pyarrow.parquet", "parquet", "Parquet"
-    )
+def _arrow(module: str = "pyarrow") -> Any:
+    return messages.require(module, "parquet", "Parquet")
+
+
+def parts_among(keys: list[str], name: str) -> list[str]:
+    """The files of a folder that may be parts, in the order of their numbers."""
+    if any(key.startswith(("_delta_log/", ".hoodie/")) for key in keys):
+        raise InputError(
+            f"{name} is a Delta or Hudi table, whose folder also holds deleted rows. Export it "
+            "as plain Parquet."
+        )
+    visible = [key for key in keys if not re.search(r"(^|/)[._]|/$", key)]
+    return sorted(visible, key=lambda key: re.sub(r"\d+", lambda m: m[0].zfill(30), key))
+
+
+def is_part(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(4) == MAGIC
 
 
 def _open(path: str, name: str) -> Any:
     with open(path, "rb") as raw:
-        raw.seek(-8, 2)
+        raw.seek(max(0, os.path.getsize(path) - 8))
         size, magic = int.from_bytes(raw.read(4), "little"), raw.read(4)
     if magic != MAGIC:
         raise InputError(f"{name} is truncated: its footer is missing. Copy or write it again.")
     allowance().need(12 * size, name, "has a footer that can only be read whole")
-    return _libraries()[1].ParquetFile(path, buffer_size=2**16, pre_buffer=False)
+    return _arrow("pyarrow.parquet").ParquetFile(path, buffer_size=2**16, pre_buffer=False)
+
+
+def _kind(kind: Any) -> str:
+    types = _arrow().types
+    if types.is_floating(kind) or types.is_decimal(kind):
+        return "f"
+    return "i" if types.is_integer(kind) else "O"
+
+
+class _Part:
+    """One file, with the columns that are not in it: a range, and those in its folders' names."""
+
+    def __init__(self, path: str, key: str, name: str) -> None:
+        self.path, self.name = path, f"{name}/{key}" if key else name
+        with _open(path, self.name) as file:
+            self.schema, self.n = file.schema_arrow, file.metadata.num_rows
+        pairs = (folder.partition("=") for folder in key.split("/")[:-1])
+        self.constants = {unquote(a): unquote(b) for a, mark, b in pairs if mark}
+        self.pandas = self.schema.pandas_metadata or {}
+        ranges = [x for x in self.pandas.get("index_columns", []) if isinstance(x, dict)]
+        self.range = range(*(ranges[0][x] for x in ("start", "stop", "step"))) if ranges else None
+        self.range_name = text_of(ranges[0].get("name") or _RANGE) if ranges else None
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        with _open(self.path, self.name) as file:
+            yield from file.iter_batches(rows, columns=columns, use_threads=False)
+
+    def pieces(self, column: str) -> Iterator[Any]:
+        """Any column, as Arrow arrays."""
+        arrow = _arrow()
+        if column in self.schema.names:
+            for batch in self.batches([column], PAGE):
+                values = batch.column(column)
+                coded = arrow.types.is_dictionary(values.type)
+                yield values.dictionary_decode() if coded else values
+            return
+        for rows in Axis.regular(self.n, PAGE):
+            if column in self.constants:
+                yield arrow.repeat(self.constants[column], rows.stop - rows.start)
+            else:
+                yield arrow.array((self.range or range(self.n))[rows], arrow.int64())
+
+
+class _Table(Columnar):
+    def __init__(self, parts: list[_Part], name: str, hints: Hints) -> None:
+        self.name, first = name, parts[0]
+        self.parts = [part for part in parts if part.n] or [first]
+        self.fields: list[str] = list(first.schema.names)
+        self.n = sum(part.n for part in parts)
+        if len(set(self.fields)) < len(self.fields):
+            raise InputError(f"{name} needs columns of numbers, each with a name of its own.")
+        for part in parts:
+            if set(part.schema.names) != set(self.fields):
+                raise InputError(f"{part.name} has other columns than {first.name}. Remove one.")
+        index = [key for key in first.pandas.get("index_columns", []) if key in self.fields]
+        self.fields += [key for key in first.constants if key not in self.fields]
+        # A range counts if it fits its rows, and if the parts do not each start again from 0.
+        fits = all(part.range is not None and len(part.range) == part.n for part in parts)
+        counted = all(part.range == range(part.n) for part in self.parts)
+        grouped = hints.columns == Without(self.fields[0]) if self.fields else True
+        if not index and not grouped and self.kind(0) == "O":
+            index = self.fields[:1]
+        elif fits and first.range_name not in self.fields and (first.range_name or not counted):
+            self.fields.append(first.range_name or _RANGE)
+            index = self.fields[-1:]
+        self.own = [self.fields.index(key) for key in index]
+        levels = len(first.pandas.get("column_indexes", []))
+        self.names = [
+            ":".join(map("".join, _LEVEL.findall(key))) if levels > 1 and key[:1] == "(" else key
+            for key in self.fields
+        ]
+
+    def kind(self, at: int) -> str:
+        key = self.fields[at]
+        if key not in self.parts[0].schema.names:
+            return "O"
+        return max((_kind(part.schema.field(key).type) for part in self.parts), key="ifO".index)
+
+    def items(self, at: int) -> Items:
+        """Copies a column to scratch as it is, so that only the pages asked for become text."""
+        arrow, spool, edges = _arrow(), Spool(self.name), [0]
+        waiting, schema = None, None
+
+        def keep(values: Any) -> None:
+            page = arrow.record_batch([values], ["x"]).serialize().to_pybytes()
+            spool.write(page)
+            edges.append(edges[-1] + len(page))
+
+        for part in self.parts:
+            for values in part.pieces(self.fields[at]):
+                if waiting is not None:
+                    values = arrow.concat_arrays([waiting, values.cast(waiting.type)])
+                if len(values) >= PAGE:
+                    keep(values[:PAGE])
+                waiting = values[PAGE:] if len(values) >= PAGE else values
+        if waiting is not None:
+            keep(waiting)
+            schema = arrow.schema([("x", waiting.type)])
+
+        def read(start: int, stop: int) -> list[Any]:
+            found: list[Any] = []
+            with open(spool.path, "rb") as file:
+                file.seek(edges[start // PAGE])
+                for page in range(start // PAGE, -(-min(stop, self.n) // PAGE)):
+                    data = arrow.py_buffer(file.read(edges[page + 1] - edges[page]))
+                    found += arrow.ipc.read_record_batch(data, schema)[0].to_pylist()
+            return found
+
+        return read
+
+    def column(self, at: int) -> Labels:
+        return self.later(at)()
+
+    def later(self, at: int) -> Callable[[], Labels]:
+        items = self.items(at)  # now, while the files are as they were
+        return lambda: paged(self.n, lambda start, stop: map(text_of, items(start, stop)))
+
+    def own_labels(self) -> Labels | None:
+        if len(self.own) == 1:
+            return labels_of(self.n, self.items(self.own[0]))
+        return joined([self.column(at) for at in self.own], self.name) if self.own else None
+
+    def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
+        keys, n, types = [self.fields[at] for at in columns], self.n, _arrow().types
+        if not keys:
+            raise InputError(f"{self.name} needs columns of numbers, each with a name of its own.")
+        kinds = (part.schema.field(key).type for part in self.parts for key in keys)
+        dtype = np.dtype("f4" if all(map(types.is_float32, kinds)) else "f8")
+        spool, entries = Spool(self.name), allowance().block // 8
+        spool.expect(n * len(keys) * dtype.itemsize)
+        # The spool holds columns: several at a time if they are short, else one in batches.
+        step, done = min(256, max(1, entries // max(n, 1))), 0
+        for part in self.parts:
+            with _open(part.path, part.name) as file:
+                for some in Axis.regular(len(keys), step):
+                    row = done
+                    for batch in file.iter_batches(entries, columns=keys[some], use_threads=False):
+                        for at, key in enumerate(keys[some], some.start):
+                            values = np.asarray(batch.column(key).cast(dtype.name, safe=False))
+                            spool.write(values, at=(at * n + row) * dtype.itemsize)
+                        row += len(batch)
+            done += part.n
+        stated = (self.parts[0].schema.metadata or {}).get(b"blockmvn_precision", b"null")
+        return Transposed(spool.rows((len(keys), n), dtype)), json.loads(stated)
+
+
+def _table(path: str, name: str, hints: Hints) -> _Table:
+    if not os.path.isdir(path):
+        return _Table([_Part(path, "", name)], name, hints)
+    files = [os.path.join(top, file) for top, _, files in os.walk(path) for file in files]
+    keys = parts_among([os.path.relpath(file, path) for file in files], name)
+    if not any(is_part(f"{path}/{key}") for key in keys):
+        raise InputError(f"{name} is a folder, but neither Zarr nor Parquet. Check the path.")
+    if stray := [key for key in keys if not is_part(f"{path}/{key}")]:
+        raise InputError(
+            f"{name} holds files that are not Parquet: {messages.listing(stray, 3)}. Move them "
+            "away, or write them again if they are parts."
+        )
+    return _Table([_Part(f"{path}/{key}", key, name) for key in keys], name, hints)
 
 
 def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
-    types, file = _libraries()[0].types, _open(path, name)
-    schema, n = file.schema_arrow, file.metadata.num_rows
-    kinds = dict(zip(schema.names, schema.types, strict=True))
-    numeric = {
-        key
-        for key, kind in kinds.items()
-        if types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind)
-    }
-    index = [
-        key
-        for key in (schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(key, str)
-    ]
-    index = index or [
-        key
-        for key in schema.names[:1]
-        if key not in numeric and key != getattr(hints.columns, "column", None)
-    ]
-    names = [key for key in schema.names if key not in index]
-    if hints.columns is not None:
-        names = [names[at] for at in column_positions(hints.columns, names, len(names), name)]
-    if len(kinds) < len(schema.names) or not names:
-        raise InputError(f"{name} needs columns of numbers, each with a name of its own.")
-    if text := [key for key in names if key not in numeric]:
-        raise InputError(
-            f"{name} has columns that are not numbers: {messages.listing(text)}. Pick others "
-            "with `columns`."
-        )
-    dtype = np.dtype("f4" if all(types.is_float32(kinds[key]) for key in names) else "f8")
-    spool, entries = Spool(name), allowance().block // 8
-    spool.expect(n * len(names) * dtype.itemsize)
-    # The spool holds columns: several at a time if they are short, else one in batches.
-    for some in Axis.regular(len(names), min(256, max(1, entries // max(n, 1)))):
-        batches = file.iter_batches(entries, columns=names[some], use_threads=False)
-        if some.stop - some.start > 1:
-            batches = [file.read(names[some], use_threads=False)]
-        for batch in batches:
-            for key in names[some]:
-                spool.write(np.asarray(batch.column(key).cast(dtype.name, safe=False)))
-    rows = None
-    if index and n <= MOST_ROW_NAMES:
-        parts = [column.to_pylist() for column in file.read(index).columns]
-        rows = (
-            labels_from(parts[0])
-            if len(parts) == 1
-            else tuple(":".join(map(str, row)) for row in zip(*parts, strict=True))
-        )
-    precision = json.loads((schema.metadata or {}).get(b"blockmvn_precision", b"null"))
-    source = Transposed(spool.rows((len(names), n), dtype))
-    return Labelled(
-        source,
-        name,
-        rows=rows,
-        cols=tuple(names) if labels_from_text(names) else None,
-        stated_precision=precision,
-        notes={"format": "Parquet"},
-    )
+    array = _table(path, name, hints).read(name, hints)
+    cols = array.cols if labels_from_text(array.cols) else None
+    return replace(array, cols=cols, notes={"format": "Parquet", **array.notes})
 
 
-def read_column(path: str, name: str, column: str) -> list[Any]:
-    file = _open(path, name)
-    column_positions([column], file.schema_arrow.names, 0, name)
-    return list(file.read([column])[0].to_pylist())
+def read_column(path: str, name: str, column: str) -> Labels:
+    table = _table(path, name, Hints())
+    (at,) = column_positions([column], table.names, 0, name)
+    return table.column(at)

@@ -1,13 +1,15 @@
 """Collects the numbers of a text table, and what is needed to tell what they form."""
 
+from functools import cached_property
+
 import numpy as np
 
 from blockmvn.formats.digits import Digits
+from blockmvn.formats.labels import Collected
 from blockmvn.formats.layout import Layout
 from blockmvn.formats.spool import Spool
 from blockmvn.tiles.grid import Array
-
-MOST_ROW_NAMES = 1_000_000
+from blockmvn.tiles.names import Labels
 
 
 class Parsed:
@@ -19,7 +21,7 @@ class Parsed:
         self.header = layout.header
         if layout.header and chosen is not None:
             self.header = [layout.header[j] for j in chosen]
-        self.names: list[str] = []
+        self._names = Collected(name)
         self.types: list[str] = []
         """SAS's _TYPE_ of each row."""
         self.largest = 0.0
@@ -53,7 +55,9 @@ class Parsed:
                 self.diagonal.append(values[(i - self.n) * self.width + i])
         self.spool.write(values)
         self.n += count
-        if self.n <= MOST_ROW_NAMES:
-            self.names += names
-        else:
-            self.names.clear()
+        self._names.add(names)
+
+    @cached_property
+    def names(self) -> Labels:
+        """The rows' names as they are written, once all are added."""
+        return self._names.finished()

@@ -1,7 +1,7 @@
 """Opens a path by what it holds."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -16,9 +16,11 @@ from blockmvn.formats import (
     workbook,
     zarr_store,
 )
-from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.download import downloaded, split_query
 from blockmvn.formats.freshness import guarded
 from blockmvn.formats.recognition import NAMED, Opener, opener_for
+from blockmvn.formats.roles import picked
 from blockmvn.formats.spool import Spool
 from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
@@ -26,7 +28,8 @@ from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
 
-_TABLES = (text.open_text, genetics.open_genetic, workbook.open_workbook, parquet.open_parquet)
+_TABLES = (text.open_text, workbook.open_workbook, parquet.open_parquet)
+"""Formats that pick their own columns, since they have more than numbers."""
 
 
 def refuse_absent(folder: Folder, name: str) -> None:
@@ -39,7 +42,14 @@ def refuse_absent(folder: Folder, name: str) -> None:
 
 
 def _opener(path: str, name: str) -> Opener:
-    return genetics.open_genetic if genetics.is_genetic(path) else opener_for(path, name)
+    if os.path.isdir(path):
+        return parquet.open_parquet
+    if genetics.is_genetic(path) and path.endswith(".bin"):
+        return genetics.open_genetic  # bare numbers, which only the name explains
+    opener = opener_for(path, name)
+    return (
+        genetics.open_genetic if opener is text.open_text and genetics.is_genetic(path) else opener
+    )
 
 
 @contextmanager
@@ -58,20 +68,22 @@ def _blaming(name: str) -> Iterator[None]:
         ) from error
 
 
+def _is_zarr(folder: Folder) -> bool:
+    return not split_query(folder.path)[1] and zarr_store.is_zarr(folder)
+
+
 def _local(folder: Folder, name: str) -> tuple[str, Spool | None]:
-    if not isinstance(folder, RemoteFolder):
-        if not os.path.isfile(folder.path):
-            what = (
-                "a folder, but not a Zarr store"
-                if os.path.isdir(folder.path)
-                else "not a regular file"
-            )
-            raise InputError(f"{name} is {what}. Check the path.")
-        return folder.path, None
-    spool = Spool(name)
-    spool.path += "-" + folder.path.rpartition("/")[2]
-    folder.download(spool.path)
-    return spool.path, spool
+    if isinstance(folder, RemoteFolder):
+        return downloaded(folder, name)
+    if not os.path.isfile(folder.path) and not os.path.isdir(folder.path):
+        raise InputError(f"{name} is not a regular file. Check the path.")
+    # Where a link's own name tells the format, the ids may lie beside it or beside its target.
+    link = os.path.abspath(os.path.expanduser(name))
+    if genetics.is_genetic(link) and os.path.islink(link):
+        beside = any(map(os.path.lexists, genetics.companions(link)))
+        if beside or not genetics.is_genetic(folder.path):
+            return link, None
+    return folder.path, None
 
 
 def open_path(location: Location, hints: Hints | None = None) -> Labelled:
@@ -79,31 +91,30 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
     name = os.fspath(location)
     hints = hints or Hints()
     refuse_absent(folder, name)
-    if zarr_store.is_zarr(folder):
-        return select_columns(zarr_store.open_zarr(folder, name, hints), hints.columns)
-    path, download = _local(folder, name)
-    if not download and genetics.is_genetic(name) and not genetics.is_genetic(path):
-        path = os.path.abspath(name)  # a link, whose own name tells the format
+    if _is_zarr(folder):
+        return picked(zarr_store.open_zarr(folder, name, hints), hints)
     with _blaming(name):
+        path, download = _local(folder, name)
         opener = _opener(path, name)
         if hints.pick is not None and opener not in NAMED:
             raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
         array = guarded(partial(opener, path, name, hints), path)
     if download:
         download.own(array.source)
+        array = replace(array, other_paths=tuple(genetics.companions(folder.path)))
     array = replace(array, path=folder.path)
-    return array if opener in _TABLES else select_columns(array, hints.columns)
+    return array if opener in _TABLES else picked(array, hints)
 
 
-def read_names(location: Location, column: str | None, hints: Hints | None = None) -> list[Any]:
+def read_names(location: Location, column: str | None, hints: Hints | None = None) -> Sequence[Any]:
     """One column as it is, such as the group of each row."""
     folder = folder_at(location)
     name = os.fspath(location)
     hints = hints or Hints()
     refuse_absent(folder, name)
-    if not zarr_store.is_zarr(folder):
-        path, _download = _local(folder, name)
+    if not _is_zarr(folder):
         with _blaming(name):
+            path, _download = _local(folder, name)
             opener = _opener(path, name)
             if opener is text.open_text:
                 return text.read_column(path, name, column, hints)

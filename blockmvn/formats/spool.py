@@ -37,12 +37,14 @@ class Allowance:
         """Bytes of a file to take at a time."""
         return min(max(self.room // 64, 2**15), 2**22)
 
-    def need(self, nbytes: int, name: str, why: str) -> None:
+    def need(
+        self, nbytes: int, name: str, why: str, way: str = "save it as .npy, HDF5 or Zarr"
+    ) -> None:
         if nbytes > self.room:
             raise BudgetError(
                 f"{name} {why}, which does not fit in "
                 f"memory={messages.size(self.room + self.taken)}. Raise `memory` to "
-                f"{messages.size(nbytes + self.taken + 2**22)}, or save it as .npy, HDF5 or Zarr."
+                f"{messages.size(nbytes + self.taken + 2**22)}, or {way}."
             )
 
 
@@ -75,8 +77,11 @@ class Spool:
                 f"{messages.size(free)} is free. Point `scratch` at a larger disk."
             )
 
-    def write(self, data: Array | bytes) -> None:
-        with open(self.path, "ab") as file:
+    def write(self, data: Array | bytes, at: int | None = None) -> None:
+        """At a byte's position, or else at the end."""
+        with open(self.path, "ab" if at is None else "r+b") as file:
+            if at is not None:
+                file.seek(at)
             file.write(
                 data
                 if isinstance(data, bytes)

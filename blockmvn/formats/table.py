@@ -12,12 +12,22 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats import forms, plain, sas
 from blockmvn.formats.cells import Dialect, Line, detect, label
-from blockmvn.formats.choice import Hints, Without, column_positions
-from blockmvn.formats.headers import counts_from_zero
-from blockmvn.formats.layout import HEAD_LINES, find_layout, is_blank, is_comment
+from blockmvn.formats.choice import Hints, column_positions
+from blockmvn.formats.headers import unlike_the_rest
+from blockmvn.formats.labels import collected
+from blockmvn.formats.layout import (
+    HEAD_LINES,
+    find_layout,
+    is_blank,
+    is_comment,
+    is_named_row,
+    shaped_like_a_row,
+)
 from blockmvn.formats.parsed import Parsed
 from blockmvn.formats.spool import allowance
+from blockmvn.formats.text_columns import TextColumns
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.names import Labels
 
 _HEAD_BYTES = 2**19
 _LARGE = 2**22
@@ -61,14 +71,27 @@ class Table:
         rest = self._filled(lines)
         head = _head(rest)
         self.dialect = _dialect(head, name, hints.decimal, delimiter)
-        self.layout = find_layout(head, self.dialect, name, hints.header)
+        self.layout = find_layout(head, self.dialect, name, self._header(head))
         self.keys = sas.key_columns(self.layout)
         first = self.layout.first_line
-        top = [self.dialect.split(line) for number, line in head if number >= first][:2]
-        self.counts_first = counts_from_zero(top[0], top[-1])
-        self.lines = (
-            line for line in chain(head, rest) if line[0] >= first and not is_comment(line[1])
-        )
+        self.top = [
+            self.dialect.split(line) for at, line in head if at >= first and not is_comment(line)
+        ]
+        self.struck_out: int | None = None
+        self.lines = (x for x in chain(head, rest) if x[0] >= first and self._is_data(x))
+
+    def _header(self, head: list[Line]) -> bool | None:
+        """A first row of numbers is a header if it has the column that `index` names."""
+        index, first = self.hints.index, self.dialect.split(head[0][1])
+        named = index and all(isinstance(x, str) and x in first for x in index)
+        return True if self.hints.header is None and named else self.hints.header
+
+    def _is_data(self, line: Line) -> bool:
+        if not is_comment(line[1]) or is_named_row(line[1], self.layout, self.dialect):
+            return True
+        if self.struck_out is None and shaped_like_a_row(line[1], self.layout, self.dialect):
+            self.struck_out = line[0]
+        return False
 
     def _filled(self, lines: Iterable[Line]) -> Iterator[Line]:
         """Skips empty rows, and notes those that have cells and are followed by more."""
@@ -92,37 +115,32 @@ class Table:
                 f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. "
                 "To mark a missing row, write NA."
             )
-        counted = not self.layout.header and self.hints.header is None and height > 1
-        if counted and self.counts_first and not self.hints.vector:
+        if self.struck_out:
             return (
-                f"the first row of {self.name} was read as data. "
-                "If it is pandas' header, pass header=True."
+                f"{self.name}, line {self.struck_out}: a row that begins with # was skipped as a "
+                "comment. Delete it, or put its name in quotes."
+            )
+        unsettled = not self.layout.header and self.hints.header is None and height > 1
+        first, *rest = [row[self.layout.named_rows :] for row in self.top] or [[]]
+        if unsettled and not self.hints.vector and unlike_the_rest(first, rest, self.dialect):
+            return (
+                f"the first row of {self.name} was read as data. If it holds the columns' names, "
+                "as pandas' header may, pass header=True, and otherwise header=False."
             )
         return None
 
-    def column(self, column: str) -> list[str]:
+    def column(self, column: str) -> Labels:
         """A named column, as text."""
         (at,) = column_positions([column], self.layout.all_names, 0, self.name)
-        shared: dict[str, str] = {"NA": ""}  # one string for each name, however often it occurs
         rows = (self.dialect.split(line) for _, line in self.lines)
-        cells = (row[at] if at < len(row) else "" for row in rows)
-        return [shared.setdefault(cell, label(cell)) for cell in cells]
-
-    def _chosen(self) -> list[int] | None:
-        """The columns of numbers to keep, if not all."""
-        layout, columns = self.layout, self.hints.columns
-        names = [label(cell) for cell in layout.header or ()]
-        if self.keys:
-            return sas.variable_columns(names)
-        if columns is None or (layout.named_rows and columns == Without(layout.corner)):
-            return None
-        if layout.growth:
-            raise InputError(f"{self.name} is a triangle, so it has no `columns` to pick.")
-        return column_positions(columns, names, len(names) or layout.width, self.name)
+        cells = (row[at] if at < len(row) and row[at] != "NA" else "" for row in rows)
+        return collected(map(label, cells), self.name)
 
     def parse(self, size: int = 0) -> Labelled:
         """`size` is the file's, in bytes."""
-        parsed, large = Parsed(self.name, self.layout, self._chosen()), size > _LARGE
+        columns = TextColumns(self.layout, self.top, self.dialect, self.hints, self.name)
+        self.layout = columns.layout
+        parsed, large = Parsed(self.name, self.layout, columns.chosen), size > _LARGE
         hidden = not (large and allowance().progress)
         with tqdm(desc="parse     ", total=size, unit="B", unit_scale=True, disable=hidden) as bar:
             for block, rows in self._tried_quickly(parsed, large):
@@ -130,9 +148,9 @@ class Table:
                 if rows and rows.widths == parsed.widths(len(block)):
                     parsed.add(rows.values, rows.names, len(block))
                 else:
-                    self._carefully(block, parsed)
+                    self._carefully(block, parsed, columns)
                 bar.update(sum(len(line) + 1 for _, line in block))
-        array = forms.interpret(parsed, self.hints)
+        array = columns.applied(forms.interpret(parsed, self.hints), parsed)
         notes = {
             "format": "text",
             "delimiter": _DELIMITERS[self.dialect.delimiter],
@@ -187,7 +205,7 @@ class Table:
             )
         return cells + [""] * (max(width, len(header)) - len(cells))
 
-    def _carefully(self, block: list[Line], parsed: Parsed) -> None:
+    def _carefully(self, block: list[Line], parsed: Parsed, columns: TextColumns) -> None:
         values, names = [], []
         for (number, line), width in zip(block, parsed.widths(len(block)), strict=True):
             row = self.dialect.split(line)
@@ -197,6 +215,7 @@ class Table:
                 if (value := self.dialect.number(cells[j])) is None:
                     raise self._bad_cell(number, j, cells[j])
                 values.append(value)
+            columns.add(name + cells)
             if self.keys:
                 kind, variable = ((name + cells)[at] for at in self.keys)
                 parsed.types.append(kind.upper())
@@ -208,7 +227,8 @@ class Table:
         header = self.layout.header or []
         called = f" ({messages.quote(label(header[j]))})" if j < len(header) else ""
         stars = cell.endswith("*")
-        way = "Remove the significance stars" if stars else "Correct it, or pick other `columns`"
+        way = "Correct it, pick other `columns`, or say with `index` that it names the row"
+        way = "Remove the significance stars" if stars else way
         return InputError(
             f"{self.name}, line {line}, column {j + self.layout.named_rows + 1}{called}: "
             f"{messages.quote(label(cell))} is not a number. {way}."

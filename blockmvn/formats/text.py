@@ -12,7 +12,7 @@ from blockmvn.formats.cells import Dialect, label, lines_of
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.layout import is_blank, is_comment
 from blockmvn.formats.table import Table
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.labelled import Labelled, Labels
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def open_text(path: str, name: str, hints: Hints) -> Labelled:
         return table.parse(os.path.getsize(path))
 
 
-def read_column(path: str, name: str, column: str | None, hints: Hints) -> list[str]:
+def read_column(path: str, name: str, column: str | None, hints: Hints) -> Labels:
     """A named column as text, or else the last cell of every line, a header's included."""
     with _decoding(name):
         lines = lines_of(path, name, hints.encoding)

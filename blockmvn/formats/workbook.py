@@ -11,7 +11,7 @@ from blockmvn.formats.cells import Line
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.spool import allowance
 from blockmvn.formats.table import Table
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.labelled import Labelled, Labels
 
 
 def _cell(value: object) -> str:
@@ -74,7 +74,7 @@ def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
     return replace(array, notes={**notes, "format": "Excel workbook", "name": title})
 
 
-def read_column(path: str, name: str, column: str, hints: Hints) -> list[str]:
+def read_column(path: str, name: str, column: str, hints: Hints) -> Labels:
     table, file, _ = _table(path, name, hints)
     with file:
         return table.column(column)

@@ -12,8 +12,9 @@ from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import StorageError
-from blockmvn.storage.chunks import StoredTiles, checksum
+from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.folder import Folder
+from blockmvn.storage.labels import labels_checksum
 from blockmvn.storage.metadata import array_metadata, meaning, read_node
 
 Json = dict[str, Any]
@@ -105,9 +106,7 @@ def check_chunks(
     """Compare the checksum at the end of each chunk with the record, which reads little."""
     copy = _by_xarray(nodes)
     for dim, crc in record["labels"].items():
-        data = folder.read(f"{dim}/c/0") if folder.exists(f"{dim}/c/0") else b""
-        own = checksum(data[:-4])
-        if own != crc and data[-4:] == own.to_bytes(4, "little"):
+        if labels_checksum(folder, dim) not in (crc, None):
             raise _changed(name, record, f"the labels in `{dim}`", copy=copy)
     for key, tiles in stored.items():
         present = tiles.present()

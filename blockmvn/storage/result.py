@@ -8,18 +8,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numcodecs import VLenUTF8
 
 from blockmvn import messages
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage import changes
-from blockmvn.storage.chunks import StoredTiles, checksum
+from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.folder import Folder
+from blockmvn.storage.labels import read_labels, write_labels
 from blockmvn.storage.metadata import Opened, array_metadata, meaning
 from blockmvn.storage.metadata import read_record as read_record
 from blockmvn.tiles.grid import Grid
-from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import digest
 
 FORMAT = 1
@@ -65,9 +65,7 @@ def write_result(folder: Folder, result: Result) -> None:
         }
         for dim, names in zip(dims, (array.rows, array.cols), strict=False):
             if names and dim not in labels:
-                data = bytes(VLenUTF8().encode(np.array(names, dtype=object)))
-                labels[dim] = checksum(data)
-                folder.put(f"{dim}/c/0", data + labels[dim].to_bytes(4, "little"))
+                labels[dim] = write_labels(folder, dim, names)
                 nodes[dim] = array_metadata([len(names)], [len(names)], "string", [dim])
     record = {
         "format": FORMAT,
@@ -112,7 +110,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
     nodes = changes.check_metadata(folder, name, record)
     stored = {key: _tiles(folder, key, record, signed) for key in record["arrays"]}
     changes.check_chunks(folder, name, record, nodes, stored)
-    labels = {dim: _read_labels(folder, dim, crc) for dim, crc in record.pop("labels").items()}
+    labels = {dim: read_labels(folder, dim, crc) for dim, crc in record.pop("labels").items()}
     kind = record.pop("kind")
     job = record.pop("job")
     described = record.pop("arrays")
@@ -173,16 +171,3 @@ def _tiles(folder: Folder, key: str, record: dict[str, Any], signed: str) -> Sto
     tiles.witness = f"{folder}/zarr.json"
     tiles.opened = Opened(folder, key, signed, meaning(changes.as_written(array)))
     return tiles
-
-
-def _read_labels(folder: Folder, dim: str, crc: int) -> Labels:
-    try:
-        data = folder.read(f"{dim}/c/0")
-    except FileNotFoundError:
-        data = b""
-    if data[-4:] != crc.to_bytes(4, "little") or checksum(data[:-4]) != crc:
-        raise StorageError(
-            f"chunk {folder}/{dim}/c/0, which holds the labels, is missing or damaged. "
-            "Restore it, or compute the result again with `overwrite`."
-        )
-    return tuple(VLenUTF8().decode(data[:-4]))

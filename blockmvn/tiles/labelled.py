@@ -8,10 +8,9 @@ import numpy as np
 
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array
+from blockmvn.tiles.names import Labels as Labels
 from blockmvn.tiles.source import DType, Source, digest
 from blockmvn.tiles.views import Transposed
-
-Labels = tuple[str, ...]
 
 SQUARE = ("variable", "variable_2")
 TABLE = ("sample", "variable")
@@ -81,7 +80,7 @@ class Labelled:
     def identity(self) -> str | None:
         entries = self.source.identity()
         return entries and digest(
-            entries, self.rows, self.cols, self.ndim, self.precision, self.mean
+            entries, self.rows or None, self.cols or None, self.ndim, self.precision, self.mean
         )
 
 
@@ -93,4 +92,7 @@ def as_column(array: Labelled) -> Labelled:
     if height == 1:
         source = Transposed(array.source)
         return replace(array, source=source, ndim=1, rows=array.cols, cols=None, dims=None)
-    raise InputError(f"{array.name} must be a vector, but its shape is {array.shape}.")
+    raise InputError(
+        f"{array.name} must be a vector, but its shape is {array.shape}. Pick one column with "
+        "`columns`, or name the column of ids with `index`."
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import xxhash
 
 from blockmvn.tiles.grid import STRIP, Array, Grid, length
+from blockmvn.tiles.names import Paged, as_json
 from blockmvn.tiles.tile import Tile
 
 DType = np.dtype[Any]
@@ -21,6 +22,9 @@ def digest(*parts: object) -> str:
         if isinstance(part, np.ndarray):
             state.update(f"{part.dtype.str}{part.shape}".encode())
             state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        elif isinstance(part, Paged):
+            for piece in as_json(part):
+                state.update(piece)
         else:
             state.update(json.dumps(part, sort_keys=True).encode())
     return state.hexdigest()

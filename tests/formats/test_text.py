@@ -232,7 +232,7 @@ def test_any_text_gives_a_matrix_or_our_own_error(pieces, options):
         array = text.open_text("m.txt", "m.txt", text.Hints(**options))
         assert array.source.block().shape == array.shape
         for labels, size in zip((array.rows, array.cols), array.shape, strict=True):
-            assert labels is None or len(labels) == size
+            assert not labels or len(labels) == size
 
 
 @pytest.mark.parametrize(

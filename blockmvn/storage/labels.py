@@ -1,0 +1,115 @@
+"""The labels of a result: one chunk of Zarr strings, written and read a page at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numcodecs import VLenUTF8
+
+from blockmvn.errors import StorageError
+from blockmvn.storage.chunks import checksum
+from blockmvn.storage.folder import File, Folder
+from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, pages
+
+_BLOCK = 2**18
+_OF_ROWS = ("sample", "column")
+
+
+def _word(number: int) -> bytes:
+    return number.to_bytes(4, "little")
+
+
+def write_labels(folder: Folder, dim: str, labels: Labels) -> int:
+    """Gives the checksum. The chunk is a count, and then each label after its length."""
+    crc = 0
+
+    def parts() -> Iterator[bytes]:
+        nonlocal crc
+        crc = checksum(count := _word(len(labels)))
+        yield count
+        for page in pages(labels):
+            data = bytes(VLenUTF8().encode(np.array(page, dtype=object)))[4:]
+            crc = checksum(data, crc)
+            yield data
+        yield _word(crc)
+
+    folder.retry(lambda: folder.write(f"{dim}/c/0", parts()))
+    return crc
+
+
+def _checksum_of(file: File) -> int | None:
+    left, crc = file.seek(0, 2) - 4, 0
+    file.seek(0)
+    while left > 0 and (data := file.read(min(left, _BLOCK))):
+        left, crc = left - len(data), checksum(data, crc)
+    return crc if not left and file.read(4) == _word(crc) else None
+
+
+def labels_checksum(folder: Folder, dim: str) -> int | None:
+    """That of the chunk as it is now, if it is there and intact."""
+
+    def attempt() -> int | None:
+        with folder.open(f"{dim}/c/0") as file:
+            return _checksum_of(file)
+
+    try:
+        return folder.retry(attempt)
+    except FileNotFoundError:
+        return None
+
+
+def _damaged(folder: Folder, dim: str) -> StorageError:
+    return StorageError(
+        f"chunk {folder}/{dim}/c/0, which holds the labels, is missing or damaged. "
+        "Restore it, or compute the result again with `overwrite`."
+    )
+
+
+def _places(file: File, count: int) -> Iterator[tuple[int, int, int]]:
+    """Where each page begins, its size and its checksum."""
+    start, data = file.seek(4), b""
+    for first in range(0, count, PAGE):
+        size = 0
+        for _ in range(min(PAGE, count - first)):
+            if size + 4 > len(data):
+                data += file.read(size + 4 - len(data) + _BLOCK)
+            size += 4 + int.from_bytes(data[size : size + 4], "little")
+        data += file.read(max(0, size - len(data)))
+        yield start, size, checksum(data[:size])
+        start, data = start + size, data[size:]
+
+
+def read_labels(folder: Folder, dim: str, crc: int) -> Labels:
+    """Those of the rows of a long table stay in the chunk."""
+    key = f"{dim}/c/0"
+    try:
+        file = folder.retry(lambda: folder.open(key))
+    except FileNotFoundError:
+        raise _damaged(folder, dim) from None
+    with file:
+        if _checksum_of(file) != crc:
+            raise _damaged(folder, dim)
+        file.seek(0)
+        count = int.from_bytes(file.read(4), "little")
+        if count <= MOST_HELD or dim not in _OF_ROWS:
+            return tuple(VLenUTF8().decode(_word(count) + file.read()[:-4]))
+        places = list(_places(file, count))
+        file.seek(0)
+        fetched = file.read() if folder.remote else None
+
+    def part(start: int, size: int) -> bytes:
+        if fetched:
+            return fetched[start : start + size]
+        try:
+            with folder.open(key) as file:
+                file.seek(start)
+                return file.read(size)
+        except FileNotFoundError:
+            return b""
+
+    def page(first: int, stop: int) -> Labels:
+        start, size, expected = places[first // PAGE]
+        if checksum(data := part(start, size)) != expected:
+            raise _damaged(folder, dim)
+        return tuple(VLenUTF8().decode(_word(stop - first) + data))
+
+    return Paged(count, page, borrowed=not fetched)
