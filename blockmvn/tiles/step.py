@@ -3,7 +3,7 @@
 out[i,j] = finish(start[i,j] + sign Σₖ left[i,k] right[j,k]ᵀ)
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from enum import Enum
 from functools import cached_property
@@ -119,20 +119,20 @@ def copy(name: str, source: Source, out: Target, finish: Finish | None = None) -
     return Step(name, out.grid, out.dtype, out=out, start=source, finish=finish)
 
 
-def envelope(source: Source, axis: Axis) -> Array:
-    """For each row of tiles of a symmetric source, the first that may not be zero."""
+def envelope(source: Source, axis: Axis, rows: Iterable[int] | None = None) -> Array:
+    """For each row of tiles of a symmetric source, or these `rows`, the first that may not be 0."""
 
     def first(i: int) -> int:
         # Halving works because a rectangle is known to be zero only if all its parts are.
         low, high = 0, i
         while low < high:
-            middle = (low + high + 1) // 2
+            middle = (low + high + 1) // 2 if low else 1  # one tile settles a dense row
             before = slice(0, axis[middle].start)
             zero = source.known_zero(axis[i], before) and source.known_zero(before, axis[i])
             low, high = (middle, high) if zero else (low, middle - 1)
         return low
 
-    return np.array([first(i) for i in range(len(axis))], dtype=np.int64)
+    return np.array([first(i) for i in rows or range(len(axis))], dtype=np.int64)
 
 
 class Runner(Protocol):
