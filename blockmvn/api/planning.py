@@ -8,20 +8,25 @@ from blockmvn.algorithms.cholesky import cholesky_step
 from blockmvn.algorithms.normals import Normals
 from blockmvn.algorithms.sampling import correlate_step
 from blockmvn.algorithms.survey import Covariance, lower_share
+from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import as_factor
-from blockmvn.engine.forecast import forecast
+from blockmvn.engine.extrapolation import MOST_LISTED, cost
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.engine.staging import nested
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Axis, Grid, table_height
+from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Step, envelope
 
+_MOST_VISITS = 10**8
 
+
+@opens_files
 def plan(
     sigma: MatrixLike, n: int | None = None, dtype: str | None = None, **options: Unpack[RunOptions]
 ) -> dict[str, Any]:
@@ -30,6 +35,16 @@ def plan(
     n = None if n is None else whole_number("n", n, 0)
     with Job(run, Workspace(None, run.scratch)) as job:
         return _plan(job, sigma, n, dtype)
+
+
+def _envelope(source: Source, axis: Axis) -> Array:
+    """A row may take a pass over all variables, so a huge matrix is judged by a few rows."""
+    if axis.size * len(axis) <= _MOST_VISITS:
+        return envelope(source, axis)
+    rows = np.arange(len(axis))
+    some = np.unique(np.linspace(0, rows[-1], 17).astype(int))
+    widths = np.interp(rows, some, some - envelope(source, axis, some.tolist()))
+    return np.asarray(rows - np.round(widths).astype(np.int64))
 
 
 def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict[str, Any]:
@@ -44,7 +59,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         recipe = Recipe(sigma, dtype=dtype)
         job.choose_tile(recipe.request("plan", n or 0, returns=0).sizing)
         source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
-        first = envelope(source, grid.rows)
+        first = _envelope(source, grid.rows)
         lower = StoredTiles(nowhere, grid, recipe.dtype)
         if not source.symmetric:
             steps.append(
@@ -57,10 +72,15 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
             share = lower_share(first) if nested(source, grid) else 1.0
             disk += stored_bytes(grid, np.dtype("f8"), share)
     d = lower.shape[0]
+    repeated = [(step, 1.0) for step in steps]
     if n is not None:
-        samples = StoredTiles(nowhere, Grid.table(n, d, job.tile), lower.dtype)
-        steps.append(correlate_step(lower, Normals(n, d, 0), samples, None))
-        disk += stored_bytes(samples.grid, lower.dtype, 2.0 if len(samples.grid.rows) <= 4 else 1.0)
+        # Rows of tiles are all alike, so beyond a number of them the cost is in proportion.
+        listed = min(n, MOST_LISTED * table_height(d, job.tile))
+        times = n / listed if n else 1.0
+        samples = StoredTiles(nowhere, Grid.table(listed, d, job.tile), lower.dtype)
+        repeated.append((correlate_step(lower, Normals(listed, d, 0), samples, None), times))
+        share = 2.0 if len(samples.grid.rows) <= 4 else times
+        disk += stored_bytes(samples.grid, lower.dtype, share)
     side = -(-d // job.tile)
     return {
         "d": d,
@@ -68,7 +88,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         "tile": job.tile,
         "tiles": side * (side + 1) // 2,
         "memory": int(job.ledger.memory),
-        **forecast(job, steps),
+        **cost(job, repeated),
         "disk": disk,
         "free_disk": (folder_at(job.options.scratch or ".").free() or (0, None))[1],
     }
