@@ -2,9 +2,13 @@
 
 import gzip
 import importlib
+import math
+import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -12,10 +16,11 @@ from numpy.lib import format as npy_format
 from tqdm import tqdm
 
 from blockmvn import messages
-from blockmvn.errors import BudgetError, InputError
+from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
 from blockmvn.formats import exports
 from blockmvn.formats.cells import FORMULA
-from blockmvn.tiles.grid import Array, Axis, length, strips
+from blockmvn.formats.spool import allowance
+from blockmvn.tiles.grid import Array, length, shift, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
 
@@ -23,9 +28,18 @@ Bands = Iterator[tuple[slice, Array]]
 """Rows and their values, which last only until the next band is asked for."""
 
 
-def _bands(source: Source, axis: Iterable[slice], most_rows: int) -> Bands:
+_CELLS = 2**13
+"""Numbers that are held as text at a time."""
+_MOST_BAND = 2**27
+_MOST_GROUP_ROWS = 2**20
+"""PyArrow cuts a longer row group."""
+_ENCODER = 4 * 2**20
+"""For Parquet's pages, and the code that writes them."""
+
+
+def _bands(source: Source, axis: Iterable[slice], most_rows: int, by_column: bool) -> Bands:
     height, width = source.shape
-    buffer = np.empty((min(most_rows, height), width), source.dtype)
+    buffer = np.empty((min(most_rows, height), width), source.dtype, "F" if by_column else "C")
     for rows in axis:
         values = buffer[: length(rows)]
         if values.size:
@@ -45,20 +59,98 @@ def _quoted(label: str) -> str:
     return '"' + ("'" if FORMULA.match(label) else "") + label.replace('"', '""') + '"'
 
 
+def _write_line(file: Any, cells: Iterator[str], mark: str) -> None:
+    """A line may be too long to hold."""
+    before = ""
+    while some := list(islice(cells, _CELLS)):
+        file.write(before + mark.join(some))
+        before = mark
+    file.write("\n")
+
+
 def _write_text(
     path: str, array: Labelled, bands: Bands, *, mark: str, zipped: bool = False
 ) -> None:
-    names = array.cols or (("value",) if array.rows and array.source.shape[1] == 1 else None)
-    names = names or (array.rows and tuple(str(at) for at in range(array.source.shape[1])))
+    width = array.source.shape[1]
     opener: Any = partial(gzip.open, compresslevel=3) if zipped else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
-        if names:
-            file.write(mark.join(['""'] * bool(array.rows) + [_quoted(x) for x in names]) + "\n")
+        if array.cols or array.rows:
+            names = array.cols or (("value",) if width == 1 else map(str, range(width)))
+            _write_line(file, map(_quoted, chain([""] * bool(array.rows), names)), mark)
         for rows, values in bands:
-            for band in strips(len(values), values.shape[1], 2**13):
-                for at, row in enumerate(values[band].tolist(), rows.start + band.start):
-                    label = [_quoted(array.rows[at])] if array.rows else []
-                    file.write(mark.join([*label, *map(repr, row)]) + "\n")
+            for band in strips(len(values), width, _CELLS):
+                own = array.rows[shift(band, rows.start)] if array.rows else None
+                labels = [[_quoted(label)] for label in own] if own else [[]] * length(band)
+                if width <= _CELLS:
+                    for label, row in zip(labels, values[band].tolist(), strict=True):
+                        file.write(mark.join([*label, *map(repr, row)]) + "\n")
+                else:
+                    parts = (values[band.start, some].tolist() for some in strips(width, 1, _CELLS))
+                    _write_line(file, chain(labels[0], map(repr, chain.from_iterable(parts))), mark)
+
+
+def _cause(path: str, error: Exception) -> str:
+    """HDF5 and NetCDF hide the system's reason, so the system is asked again."""
+    if isinstance(error, OSError) and (error.errno or 0) > 0:
+        return os.strerror(error.errno or 0)
+    try:
+        with open(path, "ab") as file:
+            file.write(bytes(2**20))
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as refusal:
+        return refusal.strerror or str(refusal)
+    return f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def _whole_or_absent(path: str, suffix: str) -> Iterator[None]:
+    """Each format's library fails in its own way. All give one error, and leave no file."""
+    try:
+        yield
+    except BaseException as error:
+        ours = isinstance(error, BlockMVNError | MemoryError) or not isinstance(error, Exception)
+        cause = None if ours else _cause(path, error)  # type: ignore[arg-type]
+        with suppress(OSError):
+            os.truncate(path, 0)  # a library that failed to close it would keep the space
+            os.remove(path)
+        if cause is None:
+            raise
+        raise StorageError(
+            f"the {suffix} file could not be written: {cause}. The result itself is kept: put "
+            "that right, and the same command exports it."
+        ) from error
+
+
+def _with_libraries(nbytes: int) -> int:
+    """The part of `memory` that leaves so much room."""
+    return nbytes + min(nbytes // 2, 20 * 2**20)
+
+
+def _too_little(what: str, needed: int, room: int) -> BudgetError:
+    memory = allowance().memory or _with_libraries(room)
+    enough = memory + _with_libraries(needed - room) + 4 * 2**20  # Python's own size varies
+    return BudgetError(
+        f"{what} does not fit in memory={messages.size(memory)}. Write Zarr, HDF5 or .npy, or "
+        f"raise `memory` to {messages.size(enough)}."
+    )
+
+
+def _group_rows(shape: tuple[int, int], row: int, room: int) -> int:
+    """The rows of a Parquet row group. Short groups need a large index, which stays in memory."""
+    height, width = max(shape[0], 1), shape[1]
+
+    def needed(rows: int) -> int:
+        index = exports.PIECE_BYTES * width * (4 + -(-height // rows))
+        band = 5 * rows * row // 4  # a quarter more for reading
+        return band + index + min(_ENCODER, height * row)
+
+    most = min(height, _MOST_GROUP_ROWS)
+    leanest = min(most, 1 + math.isqrt(exports.PIECE_BYTES * width * height // row))
+    if needed(leanest) > room:
+        raise _too_little(f"a Parquet file of {height:,} × {width:,}", needed(leanest), room)
+    roomy = min(most, min((room - needed(leanest)) // 2, _MOST_BAND) // row)
+    return max(leanest, roomy)
 
 
 @dataclass(frozen=True)
@@ -81,26 +173,25 @@ class Writer:
         if self.suffix == ".parquet":
             importlib.import_module("pyarrow.parquet")
 
-    def band(self, shape: tuple[int, int], itemsize: int, room: int) -> int:
+    def band(self, shape: tuple[int, int], itemsize: int, room: int, label_bytes: int = 0) -> int:
         """How many rows to hold at a time, with as much again left for reading and encoding."""
-        (height, width), columnar = shape, self.suffix == ".parquet"
-        row = max(1, width) * itemsize * (5 if columnar else 2)
-        rows = max(1, min(room, 2**28) // row)
-        if columnar and (kept := exports.PIECE_BYTES * width * (4 + height // rows)) > room // 2:
-            raise BudgetError(
-                f"Parquet needs about {messages.size(2 * kept)} of `memory` to index {width:,} "
-                "columns written in such small parts. Raise `memory`, or write Zarr, HDF5 or .npy."
-            )
-        return rows
+        row = max(1, shape[1]) * itemsize
+        if self.suffix == ".parquet":
+            return _group_rows(shape, row + label_bytes, room)
+        return max(1, min(room // 2, _MOST_BAND) // row)
 
     def save(self, path: str, array: Labelled, room: int, progress: bool) -> None:
-        source = array.source
-        rows = self.band(source.shape, source.dtype.itemsize, room)
-        if source.chunk and rows > source.chunk[0]:
+        source, columnar = array.source, self.suffix == ".parquet"
+        sample = array.rows[:64] if array.rows and columnar else ()
+        label_bytes = max((2 * len(label.encode()) + 8 for label in sample), default=0)
+        rows = self.band(source.shape, source.dtype.itemsize, room, label_bytes)
+        if source.chunk and rows > source.chunk[0] and not columnar:
             rows -= rows % source.chunk[0]
-        axis = Axis.regular(source.shape[0], rows)
-        shown = tqdm(axis, "export    ", len(axis), disable=not progress or len(axis) < 2)
-        self.write(path, array, _bands(source, shown, rows))
+        count = -(-source.shape[0] // rows)
+        axis = strips(source.shape[0], 1, rows)
+        shown = tqdm(axis, "export    ", count, disable=not progress or count < 2)
+        with _whole_or_absent(path, self.suffix):
+            self.write(path, array, _bands(source, shown, rows, columnar))
 
 
 _WRITERS = [
