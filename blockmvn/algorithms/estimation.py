@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms.tables import Membership, row_sums, square, times
+from blockmvn.algorithms.groups import Groups, complete_rows
+from blockmvn.algorithms.tables import Membership, column_of, square, times
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, Grid, on_diagonal, shift, strips
 from blockmvn.tiles.labelled import Labelled
@@ -19,22 +20,23 @@ class _Centered(View):
     """Each row less its group's means. Dropped rows (code −1) and missing values become 0."""
 
     def __init__(
-        self, base: Source, name: str, codes: Array | None, gaps: bool, means: list[Array]
+        self, base: Source, name: str, groups: Groups | None, gaps: bool, means: list[Array]
     ):
         super().__init__(base)
-        self.name, self.codes, self.gaps, self.means = name, codes, gaps, means
+        self.name, self.groups, self.gaps, self.means = name, groups, gaps, means
         self.dtype = np.dtype(np.float64)
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)
         for band in strips(*out.shape):
             part, at = out[band], shift(band, rows.start)
+            codes = self.groups.of(at) if self.groups else None
             for means in self.means:
-                part -= means[0, cols] if self.codes is None else means[self.codes[at], cols]
+                part -= means[0, cols] if codes is None else means[codes, cols]
             if self.gaps:
                 part[np.isnan(part)] = 0
-            if self.codes is not None:
-                part[self.codes[at] < 0] = 0
+            if codes is not None:
+                part[codes < 0] = 0
             if bad := first_not_finite(part):
                 raise self._error(at.start + bad[0], cols.start + bad[1], bool(np.isnan(part[bad])))
 
@@ -134,7 +136,7 @@ class _Pairwise:
 def covariance(
     run: Runner,
     table: Labelled,
-    codes: Array | None,
+    groups: Groups | None,
     missing: str | None,
     correlation: bool,
     out: Target,
@@ -143,26 +145,29 @@ def covariance(
     n, d = table.source.shape
     grid = Grid.table(n, d, run.tile)
     x = run.admit(table.source, grid, reread=True)
+    groups = groups and groups.admitted(run, grid)
     if missing == "drop":
-        run.reserve(24 * n, "a mark for each row")
-        complete = row_sums(run, x, grid, np.isnan) == 0
-        kept = np.zeros(int(complete.sum()), int) if codes is None else codes[complete]
-        codes = np.full(n, -1)
-        codes[complete] = np.unique(kept, return_inverse=True)[1]
-    sizes = np.array([n]) if codes is None else np.bincount(codes[codes >= 0])
-    used, pairwise = int(sizes.sum()), missing == "pairwise"
-    if used <= len(sizes):
+        groups = complete_rows(run, x, grid, groups)
+
+    def sums_of(values: Source, on: Grid) -> Array:
+        return groups.sums(run, values, on) if groups else times(run, Membership(n), values, on)
+
+    run.reserve((16 * d + 16) * (groups.count if groups else 1), "a mean for each group")
+    ones = Transposed(Membership(n))
+    counts = sums_of(ones, column_of(grid)) if groups else np.array([[float(n)]])
+    used, filled = int(counts.sum()), int(np.count_nonzero(counts))
+    if used <= filled:
         raise InputError(
-            f"{table.name} has {used} usable rows in {len(sizes)} groups. "
+            f"{table.name} has {used} usable rows in {filled} groups. "
             "A covariance needs more rows than groups."
         )
-    run.reserve(32 * len(sizes) * d, f"the means of {len(sizes):,} groups")
-    groups, present = Membership(n, codes), Mapped(x, _present)
-    counts = np.maximum(times(run, groups, present, grid), 1) if pairwise else sizes[:, None]
-    centered = _Centered(x, table.name, codes, pairwise, [])
+    pairwise, present = missing == "pairwise", Mapped(x, _present)
+    counts = np.maximum(sums_of(present, grid) if pairwise else counts, 1)
+    centered = _Centered(x, table.name, groups, pairwise, [])
     for _ in range(2):  # the second mean is the rounding error of the first
-        means = [*centered.means, times(run, groups, centered, grid) / counts]
-        centered = _Centered(x, table.name, codes, pairwise, means)
+        means = sums_of(centered, grid)
+        means /= counts
+        centered = _Centered(x, table.name, groups, pairwise, [*centered.means, means])
     finish: Finish
     if pairwise:
         parts = [present, centered, *[Mapped(centered, square)] * correlation]
@@ -173,7 +178,7 @@ def covariance(
         finish = _Pairwise(named, sums[0], sums[1], sums[2] if correlation else None)
     else:
         finish = _Normalize(
-            used - len(sizes), _norms(run, table, centered, grid) if correlation else None
+            used - filled, _norms(run, table, centered, grid) if correlation else None
         )
     run.run(_cross("covariance", centered, centered, grid, out, finish))
     return used

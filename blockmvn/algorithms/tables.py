@@ -44,17 +44,15 @@ class Plus:
 
 
 class Membership(Source):
-    """Row g is 1 at the observations of group g. Without `codes`, all are in one group."""
+    """One row of ones, by which all n observations are summed."""
 
     dtype = np.dtype(np.float64)
 
-    def __init__(self, n: int, codes: Array | None = None) -> None:
-        self.codes = codes
-        self.shape = 1 if codes is None else int(codes.max()) + 1, n
+    def __init__(self, n: int) -> None:
+        self.shape = 1, n
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        groups = np.arange(rows.start, rows.stop)[:, None]
-        out[...] = 1 if self.codes is None else self.codes[cols] == groups
+        out[...] = 1
 
 
 class RowSums(View):
@@ -83,7 +81,7 @@ def column_of(grid: Grid) -> Grid:
     return Grid(grid.rows, Axis((0, 1)))
 
 
-def _gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DType) -> Array:
+def gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DType) -> Array:
     target = run.scratch("sums", grid, dtype)
     run.run(step(target))
     values = target.block()
@@ -93,7 +91,7 @@ def _gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DT
 
 def row_sums(run: Runner, table: Source, grid: Grid, function: Callable[[Array], Array]) -> Array:
     sums = RowSums(table, grid, function)
-    return _gathered(run, lambda out: copy("sum", sums, out), column_of(grid), sums.dtype)[:, 0]
+    return gathered(run, lambda out: copy("sum", sums, out), column_of(grid), sums.dtype)[:, 0]
 
 
 def times(run: Runner, few: Source, table: Source, grid: Grid, *, transpose: bool = False) -> Array:
@@ -102,7 +100,7 @@ def times(run: Runner, few: Source, table: Source, grid: Grid, *, transpose: boo
     result = Grid(Axis.regular(few.shape[0], max(run.tile, 16)), outer)
     product = Product(few, table, inner, sign=+1.0, transpose=transpose)
     dtype = double(few, table)
-    return _gathered(
+    return gathered(
         run, lambda out: Step("multiply", result, dtype, out=out, product=product), result, dtype
     )
 

@@ -1,6 +1,7 @@
 """A covariance from a table of data."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,6 +18,7 @@ from blockmvn.api.arguments import (
     unique,
 )
 from blockmvn.api.delivery import deliver
+from blockmvn.api.groups import names_in, names_of, numbered
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
@@ -29,13 +31,15 @@ from blockmvn.formats.labels import labels_from
 from blockmvn.formats.reader import open_path, read_names
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
-from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 
 
-class _FromFile(list[Any]):
-    """Names of groups, perhaps below a header."""
+@dataclass(frozen=True)
+class _Column:
+    """The names in a column of the table's own file."""
+
+    names: Iterable[Any]
 
 
 def _is_column(groups: Any) -> bool:
@@ -46,41 +50,30 @@ def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
     """Groups may be a column of the table, which then is no variable."""
     if not _is_column(groups):
         table = load(x, "x", table=True)
-        if not is_path(groups):
-            return table, groups
-        paths = (*table.other_paths, folder_at(groups).path)
-        return replace(table, other_paths=paths), _FromFile(read_names(groups, None))
+        own = groups._array.paths if isinstance(groups, Matrix) else ()
+        paths = (folder_at(groups).path,) if is_path(groups) else own
+        return replace(table, other_paths=(*table.other_paths, *paths)), groups
     if is_path(x):
-        return open_path(x, Hints(columns=Without(groups))), read_names(x, groups)
+        return open_path(x, Hints(columns=Without(groups))), _Column(read_names(x, groups))
     if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
-        return x._array, read_names(path, groups, Hints(pick=x.attrs.get("name")))
+        return x._array, _Column(read_names(path, groups, Hints(pick=x.attrs.get("name"))))
     if groups in getattr(x, "columns", ()):
         return load(x.drop(columns=groups), "x"), x[groups]
     raise InputError(f"groups={groups!r} is neither a file nor a column of the table.")
 
 
-def _codes(groups: Any, table: Labelled) -> Array:
-    names, n = np.asarray(groups), table.source.shape[0]
-    if isinstance(groups, _FromFile) and len(names) == n + 1:
-        names = names[1:]  # the header
-    if names.shape not in ((n,), (n, 1)):
-        raise InputError(
-            f"groups has shape {names.shape}, but one is needed for each of {n:,} rows."
-        )
-    names = names.ravel()
-    if hasattr(groups, "iloc"):
+def _names(groups: Any, table: Labelled) -> Iterable[Any]:
+    """The group of each row, in the order of the rows."""
+    n, order = table.source.shape[0], None
+    if isinstance(groups, _Column):
+        return groups.names
+    if is_path(groups):
+        return names_in(groups, n)
+    if hasattr(groups, "iloc") and len(groups) == n:
         order = matching(
             labels_from(groups.index), table.rows, "groups", f"the rows of {table.name}"
         )
-        names = names if order is None else names[order]
-    seen: dict[Any, int] = {}
-    codes = np.fromiter((seen.setdefault(name, len(seen)) for name in names.tolist()), np.int64, n)
-    for name, code in seen.items():
-        if name is None or str(name) in ("", "nan", "<NA>", "NaT"):
-            raise InputError(
-                f"the group of row {int((codes == code).argmax())} is missing. Fill it in."
-            )
-    return codes
+    return names_of(groups, n, order)
 
 
 @opens_files
@@ -111,16 +104,16 @@ def covariance(
             f"{table.name} has shape {table.shape}. A covariance needs two rows or more."
         )
     labels = unique(table.cols, table.name)
-    codes = None if groups is None else _codes(groups, table)
+    sizing = Sizing(d, [table.source], returns=8 * d * d, rows=n)
+    pooled = None if groups is None else numbered(_names(groups, table), sizing, run, out is None)
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
-        used = estimation.covariance(job, table, codes, missing, correlation, target)
+        used = estimation.covariance(job, table, pooled, missing, correlation, target)
         data = Labelled(target, rows=labels, cols=labels, dims=SQUARE)
         return Result("covariance", {"data": data}, {"n": used})
 
-    inputs = {"x": table, "groups": None if codes is None else Labelled(Small(codes[:, None]))}
-    sizing = Sizing(d, [table.source], returns=8 * d * d, rows=n)
+    inputs = {"x": table, "groups": Labelled(pooled.codes) if pooled else None}
     request = Request(
         "covariance", sizing, inputs, settings={"correlation": correlation, "missing": missing}
     )

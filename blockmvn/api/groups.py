@@ -1,0 +1,168 @@
+"""From the name of each row's group to its number, a block of rows at a time."""
+
+import mmap
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from sys import getsizeof
+from typing import Any
+
+import numpy as np
+
+from blockmvn.algorithms.groups import Groups, group_bytes
+from blockmvn.engine.ledger import Ledger
+from blockmvn.engine.options import Options
+from blockmvn.engine.sizing import Sizing
+from blockmvn.errors import InputError
+from blockmvn.formats import npy
+from blockmvn.formats.reader import read_names
+from blockmvn.formats.spool import Spool
+from blockmvn.storage.locations import Location, folder_at
+from blockmvn.tiles.grid import STRIP, Array, strips
+from blockmvn.tiles.held import Small
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.views import View
+
+_BLOCK = 2**12
+_ENTRY = 140
+"""Bytes for each name in a dictionary, its number included, at the moment that it doubles."""
+_SAMPLE = 2**12
+_SLIGHT = 2**18
+"""Bytes that any budget has to spare."""
+
+
+def _require_shape(shape: tuple[int, ...], n: int) -> None:
+    if shape not in ((n,), (n, 1)):
+        raise InputError(f"groups has shape {shape}, but one is needed for each of {n:,} rows.")
+
+
+def names_of(groups: Any, n: int, order: Array | None = None) -> Iterator[Any]:
+    """The names in a list, an array or a Series, whose rows are taken in this `order`."""
+    if isinstance(groups, list | tuple | range):
+        _require_shape((len(groups), *np.shape(groups[:1])[1:]), n)
+        as_text = any(isinstance(name, str) for name in groups)  # then 1 and "1" are one group
+        for name in groups:
+            one = (
+                name[0] if isinstance(name, list | tuple | np.ndarray) and len(name) == 1 else name
+            )
+            yield str(one) if as_text and one is not None else one
+        return
+    sliced = hasattr(groups, "__getitem__") and hasattr(groups, "shape")
+    groups = groups if sliced else np.asarray(groups)
+    _require_shape(tuple(groups.shape), n)
+    rows = getattr(groups, "iloc", groups)
+    # A lazy array computes or decodes whole chunks for every slice, so it gets fewer slices.
+    for span in strips(n, 1, STRIP if hasattr(groups, "chunks") else _BLOCK):
+        yield from np.asanyarray(rows[span if order is None else order[span]]).ravel().tolist()
+        if isinstance(groups, np.memmap) and groups.mode in ("r", "r+", "w+"):
+            with suppress(AttributeError):  # pages that were read count as resident
+                groups._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
+
+
+def _npy_names(path: str, n: int) -> Iterator[Any]:
+    """Unlike a matrix, these may be text, or integers that no float holds."""
+    with open(path, "rb") as file:
+        shape, _, dtype = npy.read_header(file, path)
+        if dtype.hasobject:
+            raise InputError(f"{path} holds Python objects. Save the groups with astype(str).")
+        _require_shape((n,) if shape == (1, n) else shape, n)
+        for span in strips(n, dtype.itemsize, 8 * _BLOCK):
+            yield from np.fromfile(file, dtype, span.stop - span.start).tolist()
+
+
+def names_in(location: Location, n: int) -> Iterable[Any]:
+    """The names in a file of their own, perhaps below a header."""
+    folder = folder_at(location)
+    if not folder.remote and folder.is_file():
+        with open(folder.path, "rb") as file:
+            if file.read(len(npy.MAGIC)) == npy.MAGIC:
+                return _npy_names(folder.path, n)
+    names = iter(read_names(location, None))
+    first = next(names, None)
+    recurs, count = False, 1
+    for name in names:
+        recurs, count = recurs or name == first, count + 1
+    has_header = count == n + 1 and isinstance(first, str) and not recurs
+    _require_shape((count - has_header,), n)
+    return islice(read_names(location, None), int(has_header), None)
+
+
+def _distinct(names: Iterable[Any]) -> int:
+    """A little more than the number of different names, from a sample of their hashes."""
+    sample: set[int] = set()
+    share = 1
+    for name in names:
+        if not (key := hash(repr(name))) % share:
+            sample.add(key)
+            if len(sample) > _SAMPLE:
+                share *= 2
+                sample = {key for key in sample if not key % share}
+    return int(1.12 * len(sample) * share)  # five standard errors
+
+
+class _Whole(View):
+    """Codes as the integers that a job's identity has them as."""
+
+    def __init__(self, base: Source) -> None:
+        super().__init__(base)
+        self.dtype, self.chunk = np.dtype(np.int64), None
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = self.base.block(rows, cols)
+
+    def identity(self) -> str | None:
+        return Source.identity(self)
+
+
+def _check(name: Any, row: int) -> None:
+    if name is None or str(name) in ("", "nan", "<NA>", "NaT"):
+        raise InputError(f"the group of row {row} is missing. Fill it in.")
+    if isinstance(name, float) and 2**53 <= abs(name) < 2**64:
+        raise InputError(
+            f"the group of row {row} is a number too long to be told from its neighbours as a "
+            "float. Give the groups as text, or as integers in an array or a .npy file."
+        )
+
+
+def numbered(names: Iterable[Any], sizing: Sizing, run: Options, returns: bool) -> Groups:
+    """Groups are numbered as they first occur. The numbers of many rows wait in scratch.
+
+    Refuses groups whose names or means do not fit the budget, of which the result takes a part if
+    the job `returns` it.
+    """
+    ledger, n, result = Ledger(run.memory), sizing.rows, sizing.returns * returns
+    # More memory brings larger tiles, which the amount that is advised must allow for.
+    task, largest_task = (
+        sizing.task_bytes(sizing.choose(run.tile, room)) for room in (ledger.room - result, 2**62)
+    )
+    spool = Spool("groups") if n > STRIP else None
+    if spool:
+        spool.expect(8 * n)
+    blocks: list[Array] = []
+    keep: Callable[[Array], None] = spool.write if spool else blocks.append
+    seen: dict[Any, int] = {}
+    rest, rows, nbytes = iter(names), 0, 0
+    while block := list(islice(rest, _BLOCK)):
+        known = len(seen)
+        try:
+            codes = np.array([seen.setdefault(name, len(seen)) for name in block], np.float64)
+        except TypeError as error:
+            raise InputError(
+                f"groups must be names or numbers, one for each row ({error})."
+            ) from None
+        if len(seen) > known:
+            for at in np.unique(codes, return_index=True)[1][known - len(seen) :].tolist():
+                _check(block[at], rows + at)
+                nbytes += _ENTRY + getsizeof(block[at])
+        means = group_bytes(len(seen), sizing.d)
+        if nbytes > max(ledger.room, _SLIGHT) or means > max(
+            ledger.room - result - 0.8 * task, _SLIGHT
+        ):
+            count = min(n, _distinct(chain(seen, rest)))
+            needed = (nbytes + means) * count // len(seen) + result + largest_task
+            raise ledger.short_of(needed, f"pooling within up to {count:,} groups")
+        keep(codes)
+        rows += len(block)
+    _require_shape((rows,), n)
+    held = spool.rows((n, 1), np.dtype(np.float64)) if spool else Small(np.concatenate(blocks))
+    return Groups(_Whole(held), len(seen))
