@@ -16,13 +16,12 @@ from blockmvn.formats.sliced import Sparse
 from blockmvn.formats.spool import allowance, spooled
 from blockmvn.tiles.labelled import Labelled
 
-MAGIC = b"%%matrixmarket"
+MAGIC = b"%matrixmarket"
 
 
 def is_market(head: bytes) -> bool:
-    """Also after a byte order mark or empty lines, and in UTF-16."""
-    letters = head[:256].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n")
-    return letters.lower().startswith((MAGIC, MAGIC[1:]))
+    """Also in UTF-16, or with something before the banner: its triples are never a table."""
+    return MAGIC in head[:1024].replace(b"\0", b"").lower()
 
 
 def _check_room(path: str, name: str, header: Header, compressed: bool) -> None:

@@ -57,11 +57,12 @@ class Header:
 def read_lines(path: str, name: str, encoding: str | None) -> tuple[Header, Iterator[Line]]:
     """The header, and the lines of entries after it."""
     lines = (line for line in lines_of(path, name, encoding) if line[1].strip())
-    words = next(lines)[1].lower().split()[1:]
+    banner = next(lines)[1]
+    words = banner.lower().split()[1:]
     if len(words) < 4 or any(word not in known for word, known in zip(words, _WORDS, strict=False)):
         raise InputError(
-            f"{name} has the banner {messages.quote(' '.join(words))}, which Matrix Market does "
-            'not have. An example is "%%MatrixMarket matrix coordinate real symmetric".'
+            f"{name} begins with {messages.quote(banner)}, where Matrix Market needs a banner "
+            'such as "%%MatrixMarket matrix coordinate real symmetric".'
         )
     entries = (line for line in lines if not line[1].lstrip().startswith("%"))
     number, sizes = next(entries, (1, ""))

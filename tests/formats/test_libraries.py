@@ -293,3 +293,10 @@ def test_a_slice_of_a_mapped_file_stays_out_of_memory():
     np.save("a.npy", np.ones((4000, 2000)))
     setup = "table = np.load('a.npy', mmap_mode='r')[:, ::8]; bm.covariance(table[:9])"
     assert added_mebibytes("bm.covariance(table, memory='24MiB')", setup) < 24
+
+
+def test_a_title_above_matrix_market_does_not_make_it_a_table():
+    path = Path(market("coordinate real general", "1 1 1", "1 1 2", ""))
+    path.write_text("Stiffness\n" + path.read_text())
+    with pytest.raises(ValueError, match="needs a banner"):
+        bm.open(path)
