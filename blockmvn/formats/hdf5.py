@@ -49,7 +49,11 @@ def _is_netcdf(node: Any) -> bool:
 def _scales(node: Any) -> list[Any]:
     if not isinstance(node, library().Dataset) or "DIMENSION_LIST" not in node.attrs:
         return []
-    return [axis[0] if len(axis) else None for axis in node.dims]
+    try:
+        scales = [axis[0] if len(axis) else None for axis in node.dims]
+    except (KeyError, ValueError, RuntimeError, OSError):  # copied without its scales
+        return []
+    return [scale if scale is not None and scale.name else None for scale in scales]
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -84,6 +88,10 @@ def _find(file: Any, key: str) -> Variable | None:
 
 def _nodes(file: Any, pick: str | None) -> dict[str, Any]:
     """Every group and dataset once, by its own path if it has one, and by the name picked."""
+    picked = str(pick or "").strip("/")
+    node = file.get(picked) if picked else None
+    if isinstance(node, library().Dataset) and node.dtype.kind in "fiuc" and not node.is_scale:
+        return {picked: node}
     nodes: dict[str, Any] = {}
     file.visititems(lambda key, node: nodes.update({key: node}))
     seen = {file["/"], *nodes.values()}
@@ -95,7 +103,7 @@ def _nodes(file: Any, pick: str | None) -> dict[str, Any]:
                     seen.add(node)
                     nodes[prefix + key] = node
                     groups.append((f"{prefix}{key}/", node))
-    if (picked := str(pick or "").strip("/")) and (node := file.get(picked)) is not None:
+    if picked and (node := file.get(picked)) is not None:
         nodes.setdefault(picked, node)
     return {key.replace(_RENAMED, ""): node for key, node in sorted(nodes.items(), key=_last)}
 
@@ -134,7 +142,12 @@ def _offset(dataset: Any, path: str) -> int | None:
 
 
 def _needs_netcdf4(dataset: Any) -> bool:
-    """For its compressors, or for a variable that ends before its unlimited dimension does."""
+    """For its compressors, a table named as its own dimension, or rows that HDF5 does not see.
+
+    A variable may end before its unlimited dimension does, and the rest of it is missing.
+    """
+    if dataset.is_scale and dataset.ndim > 1:
+        return True
     plist = dataset.id.get_create_plist()
     filters = {plist.get_filter(at)[0] for at in range(plist.get_nfilters())}
     return bool(filters - _OWN_FILTERS) or any(
@@ -154,6 +167,15 @@ def open_hdf5(path: str, name: str, hints: Hints) -> Labelled:
     named = name.lower().endswith(netcdf.SUFFIXES) and not is_matlab
     if named and not importlib.util.find_spec("h5py"):
         return netcdf.open_netcdf(path, name, hints)
+    try:
+        return _open(path, name, hints, is_matlab=is_matlab, named=named)
+    except BlockingIOError:
+        if not named:
+            raise
+    return netcdf.open_netcdf(path, name, hints)  # which may be the one that is writing it
+
+
+def _open(path: str, name: str, hints: Hints, *, is_matlab: bool, named: bool) -> Labelled:
     with LIBRARY_LOCK, opened(path) as file:
         nodes = _nodes(file, hints.pick)
         variable = choose_variable(_variables(nodes, is_matlab), _attributes(file), name, hints)

@@ -4,7 +4,7 @@ import glob
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from blockmvn import messages
@@ -24,14 +24,25 @@ def opened(path: str) -> Iterator[Any]:
     HDF5 answers from the cache of any handle that has the file open with the same driver, so
     this takes an uncommon one. Only a file that is open for writing is shared with its writer.
     """
-    try:
-        file = library().File(path, "r", driver="stdio", rdcc_nbytes=0)
-    except OSError as error:
-        if "lock" not in str(error) and "already open" not in str(error):
-            raise
-        file = library().File(path, "r")
-    with file:
-        yield file
+    file = None
+    if not _being_written(path):
+        try:
+            file = library().File(path, "r", driver="stdio", rdcc_nbytes=0)
+        except OSError as error:
+            if "unable to lock" not in str(error):
+                raise
+    with library().File(path, "r") if file is None else file as shared:
+        yield shared
+
+
+def _being_written(path: str) -> bool:
+    """By h5py in this process. A lock would tell, but many file systems have none."""
+    h5f = library().h5f
+    for handle in h5f.get_obj_ids(types=h5f.OBJ_FILE):
+        with suppress(OSError, ValueError):
+            if handle.get_intent() & h5f.ACC_RDWR and os.path.samefile(handle.name, path):
+                return True
+    return False
 
 
 def file_of(dataset: Any) -> str:

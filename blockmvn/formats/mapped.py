@@ -1,6 +1,5 @@
 """Arrays in a mapped file. Mapped pages count as resident, so the file is read instead."""
 
-import io
 import mmap
 import os
 from contextlib import suppress
@@ -9,18 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.errors import StorageError
-from blockmvn.formats.freshness import InPlace, guarded
+from blockmvn.formats.freshness import guarded
 from blockmvn.formats.npy import raw_array
-from blockmvn.formats.raw import as_matrix, working_dtype
-from blockmvn.storage.folder import read_into
+from blockmvn.formats.strided import Strided
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
-
-_MOST_BYTES = 2**19
-_SKIPPED = 2**14
-"""Bytes that cost less to read than to step over."""
 
 
 @dataclass(frozen=True)
@@ -61,39 +54,6 @@ def mapping_of(array: Array) -> Mapping | None:
     return found if found and os.path.isfile(found.path) else None
 
 
-class Strided(InPlace):
-    """Entries that lie in a file at any even distances, forwards or backwards."""
-
-    def __init__(self, mapping: Mapping, array: Array, name: str) -> None:
-        self.path, self.offset, self.witness = mapping.path, mapping.offset, mapping.path
-        self.shape, self.strides = as_matrix(array.shape, name), (*array.strides, 0)[:2]
-        self.stored, self.dtype = array.dtype, working_dtype(array.dtype, name)
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        self.confirm()
-        first = self.offset + rows.start * self.strides[0] + cols.start * self.strides[1]
-        with io.FileIO(self.path) as file:
-            self._fill(file, first, out)
-
-    def _fill(self, file: io.FileIO, first: int, out: Array) -> None:
-        """With one read if little lies between the entries, or else by halves."""
-        steps = list(zip(out.shape, self.strides, strict=True))
-        reach = [(size - 1) * stride for size, stride in steps]
-        nbytes = abs(reach[0]) + abs(reach[1]) + self.stored.itemsize
-        if nbytes > min(_MOST_BYTES, 2 * out.size * self.stored.itemsize + _SKIPPED):
-            axis = max((0, 1), key=lambda axis: abs(steps[axis][1]) * (steps[axis][0] > 1))
-            half = steps[axis][0] // 2
-            before, after = (out[:, :half], out[:, half:]) if axis else (out[:half], out[half:])
-            self._fill(file, first, before)
-            self._fill(file, first + half * self.strides[axis], after)
-            return
-        back, buffer = -min(reach[0], 0) - min(reach[1], 0), np.empty(nbytes, "u1")
-        file.seek(first - back)
-        if not read_into(file, buffer):
-            raise StorageError(f"{self.path} ends too early. Was it changed while being read?")
-        out[...] = np.ndarray(out.shape, self.stored, buffer, back, self.strides)
-
-
 @dataclass(frozen=True)
 class _Same:
     """Opens nothing anew: the mapping stays with its file, so that must stay at its path."""
@@ -114,6 +74,8 @@ def from_mapping(mapping: Mapping, value: Array, name: str) -> Labelled:
         fortran = not value.flags.c_contiguous
         source = raw_array(mapping.path, name, mapping.offset, value.shape, fortran, value.dtype)
     else:
-        source = Strided(mapping, value, name)
+        source = Strided(
+            mapping.path, name, mapping.offset, value.shape, value.strides, value.dtype
+        )
     array = Labelled(source, name, ndim=value.ndim, path=mapping.path)
     return guarded(_Same(mapping.path, os.stat(mapping.path).st_ino, array), mapping.path)

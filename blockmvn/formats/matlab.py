@@ -2,11 +2,13 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from blockmvn import messages
 from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.decoding import text_of
 from blockmvn.formats.raw import as_matrix
@@ -15,6 +17,9 @@ from blockmvn.formats.spool import allowance, spooled
 from blockmvn.formats.variables import Variable
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
+
+_INFLATION = 40
+"""Bytes in memory for each in the file, where the size of a variable cannot be told before."""
 
 
 def is_matlab(head: bytes) -> bool:
@@ -34,30 +39,55 @@ def _is_numeric(kind: str) -> bool:
     return kind in ("double", "single", "sparse", "logical") or kind.lstrip("u").startswith("int")
 
 
+def _fields(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of numbers in a struct, and in the structs within it."""
+    dtype = getattr(value, "dtype", np.dtype(object))
+    if dtype.names and value.size == 1:
+        for field in dtype.names:
+            yield from _fields(f"{key}/{field}", value[field].item())
+    elif dtype.kind in "fiubc":
+        yield key, value
+
+
+def _load(path: str, name: str, keys: list[str], nbytes: int) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    allowance().need(nbytes, name, "can only be read whole")
+    loaded = loadmat(path, appendmat=False, spmatrix=False, variable_names=keys)
+    return dict(pair for key in keys for pair in _fields(key, loaded[key]))
+
+
 def open_matlab(path: str, name: str, hints: Hints) -> Labelled:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
     from scipy.sparse import issparse
 
-    found = {key: (shape, kind) for key, shape, kind in whosmat(path, appendmat=False)}
     # SciPy lists the bytes behind MATLAB's objects as a variable with underscores.
-    numeric = {
-        key: shape
-        for key, (shape, kind) in found.items()
-        if _is_numeric(kind) and not key.startswith("__")
-    }
-    masks = [key for key in numeric if found[key][1] == "logical"]
-    key = choose(
-        numeric, hints.pick, name, masks if len(masks) < len(numeric) else (), hints.vector
-    )
-    nbytes = 20 * math.prod(as_matrix(numeric[key], name))
-    allowance().need(
-        min(nbytes, 40 * os.path.getsize(path)) if found[key][1] == "sparse" else nbytes,
-        name,
-        "can only be read whole",
-    )
-    values = loadmat(path, appendmat=False, spmatrix=False, variable_names=[key])[key]
+    listed = [entry for entry in whosmat(path, appendmat=False) if not entry[0].startswith("__")]
+    kinds = {key: kind for key, _, kind in listed}
+    shapes = {key: shape for key, shape, kind in listed if _is_numeric(kind)}
+    structs = [key for key in kinds if kinds[key] == "struct"]
+    unknown, warning = _INFLATION * os.path.getsize(path), None
+    if structs and (hints.pick not in shapes if hints.pick else not shapes):
+        arrays = _load(path, name, structs, unknown)
+        shapes |= {key: array.shape for key, array in arrays.items()}
+        key = choose(shapes, hints.pick, name, (), hints.vector)
+    else:
+        masks = [key for key in shapes if kinds[key] == "logical"]
+        key = choose(shapes, hints.pick, name, masks * (len(masks) < len(shapes)), hints.vector)
+        nbytes = 20 * math.prod(as_matrix(shapes[key], name))
+        arrays = _load(
+            path, name, [key], min(nbytes, unknown) if kinds[key] == "sparse" else nbytes
+        )
+        if structs and not hints.pick:
+            warning = (
+                f"{messages.quote(key)} was taken from {name}, without a look into the struct "
+                f"{messages.listing(structs)}. Say which array is meant with `name`, such as "
+                f"{messages.quote(key)} or {messages.quote(structs[0] + '/field')}."
+            )
+    values = arrays[key]
+    as_matrix(values.shape, name)
     source = Sparse(values, name) if issparse(values) else spooled(values, name)
-    return Labelled(source, name, notes={"format": "MATLAB 5", "name": key})
+    return Labelled(source, name, notes={"format": "MATLAB 5", "name": key}, warning=warning)
 
 
 def described(key: str, node: Any, dataset: Variable | None) -> Variable | None:

@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.decoding import decoded, decoding_of
-from blockmvn.formats.netcdf_classic import MAGIC, whole_size
-from blockmvn.formats.raw import check_size
+from blockmvn.formats.netcdf_classic import Classic, places_in
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
 from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source
 
 SUFFIXES = (".nc", ".nc4", ".cdf")
+_OPENING_BYTES = 2**23
+"""The library reads the first 4 MiB of a file, twice over, whenever it opens one."""
 
 
 def _library() -> Any:
@@ -71,13 +74,6 @@ def _chunk(variable: Any) -> tuple[int, ...] | None:
     return tuple(chunking) if isinstance(chunking := variable.chunking(), list) else None
 
 
-def _check_whole(path: str, name: str) -> None:
-    """The library reads the missing end of a classic file as zeros."""
-    with open(path, "rb") as file:
-        if file.read(4) in MAGIC:
-            check_size(path, name, whole_size(file), "its data")
-
-
 @contextmanager
 def _reading(path: str, key: str) -> Iterator[Any]:
     with _library().Dataset(path) as file:
@@ -88,14 +84,18 @@ def _reading(path: str, key: str) -> Iterator[Any]:
 
 
 def open_netcdf(path: str, name: str, hints: Hints) -> Labelled:
-    _check_whole(path, name)
+    places = places_in(path, name)
     with LIBRARY_LOCK, _library().Dataset(path) as file:
         variables = _variables(file)
         variable = choose_variable(variables, _attributes(file), name, hints)
         key = variable.key
-        source = InFile(
-            partial(_reading, path, key), variable, name, _chunk(file[key]), [path], key
-        )
+        source: Source
+        if places:
+            source = Classic(path, name, variable, places[list(variables).index(key)])
+        else:
+            reading = partial(_reading, path, key)
+            source = InFile(reading, variable, name, _chunk(file[key]), [path], key)
+            source.workspace += _OPENING_BYTES
         array = Labelled(source, name, notes={"format": "NetCDF", "name": key})
         array = with_coordinates(array, variable, variables.get)
     decoding = decoding_of(source.dtype, variable.attributes, name, netcdf=True)
@@ -108,11 +108,15 @@ def from_variable(value: Any, name: str) -> Labelled:
         root = value.group()
         while root.parent is not None:
             root = root.parent
+        if not root.isopen():
+            raise InputError(
+                f"the NetCDF file of {name} is closed. Keep it open, or pass its path."
+            )
         variable, path = _described(value), root.filepath()
         path = os.path.realpath(path) if os.path.isfile(path) else None
         if path and math.prod(value.shape):
             root.sync()
-            _check_whole(path, name)
+            places_in(path, name)
         source = Locked(_Undecoded(value), name, _chunk(value))
         array = with_coordinates(Labelled(source, name, path=path), variable, _variables(root).get)
     return decoded(array, decoding_of(source.dtype, variable.attributes, name, netcdf=True))

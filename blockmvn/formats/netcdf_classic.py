@@ -1,7 +1,17 @@
-"""How long a classic NetCDF file has to be. No library tells, so its header is walked here."""
+"""Where the numbers of a classic NetCDF file lie.
+
+The library does not tell, and it reads the missing end of a file as zeros. So the header is walked
+here.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import IO
+
+from blockmvn.formats.raw import check_size, hash_files
+from blockmvn.formats.strided import Strided
+from blockmvn.formats.variables import Variable
+from blockmvn.tiles.source import digest
 
 MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _ITEMSIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
@@ -38,31 +48,56 @@ class _Header:
             self.skip(_ITEMSIZES[self.number(4)])
 
 
-def whole_size(file: IO[bytes]) -> int:
-    """Where the last number of the last variable ends."""
+@dataclass(frozen=True)
+class Place:
+    offset: int
+    stride: int
+    """From one row to the next. The rows of all record variables are interleaved."""
+    end: int
+
+
+def _places(file: IO[bytes]) -> list[Place]:
     header = _Header(file)
     records = header.number()
-    if records == 256**header.count_bytes - 1:  # left open by a writer that could not seek
-        records = 0
     lengths = []
     for _ in header.entries():
         header.skip()
         lengths.append(header.number())  # 0 for the dimension that records run along
     header.skip_attributes()
-    ends, in_record = [0], []
+    variables = []
     for _ in header.entries():
         header.skip()
-        shape = [lengths[header.number()] for _ in range(header.number())]
+        height, *rest = [lengths[header.number()] for _ in range(header.number())] or [1]
         header.skip_attributes()
-        nbytes = _ITEMSIZES[header.number(4)] * math.prod(filter(None, shape))
+        row = _ITEMSIZES[header.number(4)] * math.prod(rest)
         header.number()  # its size again, which overflows for large variables
-        end = header.number(header.offset_bytes) + nbytes
-        if 0 in shape:
-            in_record.append((end, nbytes))
-        else:
-            ends.append(end)
-    if records and in_record:
-        sizes = [nbytes for _, nbytes in in_record]
-        record = sum(map(_padded, sizes)) if len(sizes) > 1 else sizes[0]
-        ends += [end + (records - 1) * record for end, _ in in_record]
-    return max(ends)
+        variables.append((header.number(header.offset_bytes), height, row))
+    in_record = [row for _, height, row in variables if not height]
+    record = sum(map(_padded, in_record) if len(in_record) > 1 else in_record)
+    places = []
+    for offset, height, row in variables:
+        count, stride = (height, row) if height else (records, record)
+        places.append(Place(offset, stride, offset + (count - 1) * stride + row if count else 0))
+    return places
+
+
+def places_in(path: str, name: str) -> list[Place] | None:
+    """Of each variable in turn, if the file is classic. One that is truncated is refused."""
+    with open(path, "rb") as file:
+        if file.read(4) not in MAGIC:
+            return None
+        places = _places(file)
+    check_size(path, name, max((place.end for place in places), default=0), "its data")
+    return places
+
+
+class Classic(Strided):
+    def __init__(self, path: str, name: str, variable: Variable, place: Place) -> None:
+        dtype = variable.dtype.newbyteorder(">")
+        strides = (place.stride, dtype.itemsize)
+        super().__init__(path, name, place.offset, variable.shape, strides, dtype)
+        self.key = variable.key
+
+    def identity(self) -> str:
+        self.confirm()
+        return digest(self.key, hash_files([self.path]))

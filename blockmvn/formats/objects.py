@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -49,10 +50,12 @@ def from_object(value: Any, name: str) -> Labelled:
         return from_object(
             np.ma.MaskedArray(value.data, value.mask) if masked else value.data, name
         )
-    if _is(value, "xarray", "Dataset", "DataTree") or isinstance(value, zarr.Group):
+    if _is(value, "astropy.io.fits", "PrimaryHDU", "ImageHDU", "CompImageHDU"):
+        return from_object(value.data, name)
+    if isinstance(value, Mapping | zarr.Group) or _is(value, "netCDF4", "Dataset"):
         raise InputError(
-            f"{name} is a {type(value).__name__} of arrays. Pass one of them, or pick it with "
-            "`open(..., name=...)`."
+            f"{name} must be a path or an array, not {type(value).__name__}. Pass one of the "
+            "arrays in it."
         )
     plain = isinstance(value, np.ndarray | np.generic) and not is_masked(value)
     if hasattr(value, "shape") and hasattr(value, "__getitem__") and not plain:
@@ -82,7 +85,13 @@ def _from_numpy(value: Any, name: str) -> Labelled:
 
 
 def _rows(rows: Any, name: str) -> list[Any]:
-    """NumPy would drop the masks and the units of a list's items."""
+    """NumPy would drop the masks, the units and the labels of a list's items."""
+    indexes = [row.index for row in rows if hasattr(row, "iloc")]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            f"the rows of {name} have different labels, or the same in another order. Pass them "
+            "as one DataFrame, which aligns them."
+        )
     arrays = (row for row in rows if isinstance(row, np.ndarray) and hasattr(row, "unit"))
     if len(units := {row.unit for row in arrays}) > 1:
         listed = messages.listing(sorted(map(str, units)))

@@ -19,7 +19,7 @@ MOST_VARIABLES = 10_000_000
 
 def number_type(dtype: DType) -> DType:
     """`dtype`, or the complex one that a record of a real and an imaginary part stands for."""
-    if dtype.names in (("real", "imag"), ("r", "i")) and dtype[0].kind in "fiu":
+    if dtype.names == ("real", "imag") and dtype[0].kind in "fiu":
         return np.result_type(dtype[0], dtype[1], np.complex64)
     return dtype
 

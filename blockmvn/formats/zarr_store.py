@@ -120,7 +120,10 @@ def _root(folder: Folder) -> Folder:
     """The outermost group around an array. It and those within may hold its coordinates."""
     root = None
     while not (parent := (root or folder).path.rpartition("/")[0]).endswith("/") and parent:
-        if root and not is_zarr(folder.at(parent)):
+        try:
+            if root and not is_zarr(folder.at(parent)):
+                break
+        except PermissionError:  # in a bucket, rights may begin at the store
             break
         root = folder.at(parent)
     return root or folder

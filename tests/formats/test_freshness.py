@@ -170,3 +170,10 @@ def test_an_open_object_tells_the_file_behind_it(kind):
     WRITERS[file](file, SIGMA)
     paths = bm.open(opening(file))._array.paths
     assert any(path.startswith(os.path.realpath(file)) for path in paths)
+
+
+def test_a_netcdf_file_that_is_open_for_writing_is_read_with_its_latest_numbers():
+    dataset(SIGMA).to_netcdf("a.nc")
+    with netCDF4.Dataset("a.nc", "a") as file:
+        file["v"][0, 0] = 9
+        assert bm.open("a.nc")[0, 0] == 9

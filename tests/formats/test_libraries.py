@@ -11,6 +11,7 @@ import h5py
 import hdf5storage
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -300,3 +301,27 @@ def test_a_title_above_matrix_market_does_not_make_it_a_table():
     path.write_text("Stiffness\n" + path.read_text())
     with pytest.raises(ValueError, match="needs a banner"):
         bm.open(path)
+
+
+def test_fields_of_a_matlab_struct():
+    model = {"note": "text", "inner": {"v": TABLE}}
+    scipy.io.savemat("a.mat", {"model": model})
+    assert np.array_equal(bm.open("a.mat"), TABLE)
+    scipy.io.savemat("a.mat", {"model": model, "I": np.eye(2)})
+    assert np.array_equal(bm.open("a.mat", name="model/inner/v"), TABLE)
+    with pytest.warns(bm.BlockMVNWarning, match='"I" was taken.*"model"'):
+        bm.cholesky("a.mat")
+
+
+def test_a_netcdf_table_with_the_name_of_its_own_dimension_keeps_its_labels():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        dims = file.createDimension("i", 7), file.createDimension("j", 5)
+        file.createVariable("i", "f8", dims)[:] = TABLE
+        file.createVariable("j", str, dims[1:])[:] = np.array(list("vwxyz"), object)
+    assert bm.open("a.nc").labels == list("vwxyz")
+    assert np.array_equal(bm.open("a.nc"), TABLE)
+
+
+def test_rows_with_labels_in_different_orders_are_refused():
+    with pytest.raises(ValueError, match="another order"):
+        bm.open([pd.Series({"a": 1, "b": 2}), pd.Series({"b": 3, "a": 4})])
