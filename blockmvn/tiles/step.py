@@ -128,7 +128,9 @@ def envelope(source: Source, axis: Axis, rows: Iterable[int] | None = None) -> A
         while low < high:
             middle = (low + high + 1) // 2 if low else 1  # one tile settles a dense row
             before = slice(0, axis[middle].start)
-            zero = source.known_zero(axis[i], before) and source.known_zero(before, axis[i])
+            zero = source.known_zero(axis[i], before) and (
+                source.symmetric or source.known_zero(before, axis[i])
+            )
             low, high = (middle, high) if zero else (low, middle - 1)
         return low
 
