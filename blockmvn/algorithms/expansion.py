@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from blockmvn import messages
 from blockmvn.algorithms import hermite, plackett
 from blockmvn.algorithms.hermite import TERMS
-from blockmvn.algorithms.margins import MOST_LEVELS, Family, Margins
+from blockmvn.algorithms.margins import BYTES_A_LEVEL, MOST_LEVELS, Family, Margins
 from blockmvn.algorithms.staircase import Staircase, traced
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, strips
@@ -193,6 +193,8 @@ def expansion_for(
     run: Runner, margins: Margins, target: Labelled, measure: str, df: float | None
 ) -> Expansion | None:
     """None where a closed form serves every pair."""
+    levels = max(family.most_levels() for family, _ in margins.families)
+    run.reserve(BYTES_A_LEVEL * levels, f"work on a margin of {levels:,} levels")
     different = _Margins(margins, target)
     with np.errstate(all="ignore"):  # far tails underflow
         sizes = different.sizes(measure)

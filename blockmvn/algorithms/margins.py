@@ -16,6 +16,8 @@ from blockmvn.tiles.source import digest
 
 MOST_LEVELS = 2000
 """A staircase is kept, and used step by step, up to this length."""
+BYTES_A_LEVEL = 100
+"""Temporary arrays, for each level of the table or the staircase that is being worked on."""
 
 
 class Family(ABC):
@@ -32,6 +34,10 @@ class Family(ABC):
     def may_tie(self, members: Array) -> Array:
         """Whether a member without a staircase can give the same value twice."""
         return np.zeros(len(members), bool)
+
+    def most_levels(self) -> int:
+        """The length of the longest table that it holds."""
+        return 0
 
     @abstractmethod
     def kinds(self, count: int) -> Array:
@@ -227,6 +233,9 @@ class Tabled(Family):
     def staircases(self, members: Array) -> Iterator[Staircase]:
         for member in members % len(self.levels):
             yield Staircase.within_reach(self.thresholds[member], self.levels[member])
+
+    def most_levels(self) -> int:
+        return max(map(len, self.levels))
 
     def kinds(self, count: int) -> Array:
         return np.arange(count) % len(self.levels)

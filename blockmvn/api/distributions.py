@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms.margins import Margins, Tabled
+from blockmvn.algorithms.margins import BYTES_A_LEVEL, Margins, Tabled
 from blockmvn.api.arguments import MatrixLike, load, real, unique
 from blockmvn.errors import InputError
 from blockmvn.formats.spool import allowance
@@ -21,7 +21,9 @@ def empirical(x: MatrixLike) -> Margins:
     """Margins that take each column's observed values, as often as they occur. NaN is skipped."""
     table = real(load(x, "x", table=True), "empirical")
     n, d = table.source.shape
-    allowance().need(32 * n * d, table.name, "is held in memory to serve as margins")
+    allowance().need(
+        n * (24 * d + BYTES_A_LEVEL), table.name, "is held in memory to serve as margins"
+    )
     tables = []
     for at, column in enumerate(table.source.block().T):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)

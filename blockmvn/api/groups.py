@@ -77,14 +77,11 @@ def names_in(location: Location, n: int) -> Iterable[Any]:
         with open(folder.path, "rb") as file:
             if file.read(len(npy.MAGIC)) == npy.MAGIC:
                 return _npy_names(folder.path, n)
-    names = iter(read_names(location, None))
-    first = next(names, None)
-    recurs, count = False, 1
-    for name in names:
-        recurs, count = recurs or name == first, count + 1
-    has_header = count == n + 1 and isinstance(first, str) and not recurs
-    _require_shape((count - has_header,), n)
-    return islice(read_names(location, None), int(has_header), None)
+    names = read_names(location, None)
+    first = names[0] if len(names) == n + 1 else None
+    has_header = isinstance(first, str) and first not in islice(names, 1, None)
+    _require_shape((len(names) - has_header,), n)
+    return islice(names, int(has_header), None)
 
 
 def _distinct(names: Iterable[Any]) -> int:

@@ -42,7 +42,7 @@ def _envelope(source: Source, axis: Axis) -> Array:
     if axis.size * len(axis) <= _MOST_VISITS:
         return envelope(source, axis)
     rows = np.arange(len(axis))
-    some = np.unique(np.linspace(0, rows[-1], 17).astype(int))
+    some = np.unique(np.linspace(0, rows[-1], 9).astype(int))
     widths = np.interp(rows, some, some - envelope(source, axis, some.tolist()))
     return np.asarray(rows - np.round(widths).astype(np.int64))
 
