@@ -38,7 +38,8 @@ def encodings(draw, classic):
     if key := draw(st.sampled_from([None, "_FillValue", "missing_value"])):
         marks = [0, 7, 111] + [-9999.0, 1e20, np.nan] * (dtype.kind == "f")
         encoding[key] = dtype.type(draw(st.sampled_from(marks)))
-    kind = draw(st.sampled_from([np.float64, np.float32]))
+    # xarray loses the gaps of doubles that it unpacks in single precision.
+    kind = np.float64 if dtype == "f8" else draw(st.sampled_from([np.float64, np.float32]))
     for key in draw(st.sampled_from([(), (), ["scale_factor"], ["scale_factor", "add_offset"]])):
         encoding[key] = kind(draw(st.sampled_from([0.01, 0.5, 3])))
     return encoding, least, most
@@ -119,11 +120,13 @@ def test_what_xarray_writes_reads_as_it_reads_it_back(case):
             matrix = bm.open(route)
             values = matrix[...]
             assert keys_of(matrix) == keys_of(bm.open(expected))
-            if not np.allclose(values, expected, 3e-7, 0, equal_nan=True):
+            # xarray unpacks in single precision more often than we do.
+            single = 3e-7 * np.abs(expected.fillna(0).values).max() * (expected.dtype == "f4")
+            if not np.allclose(values, expected, 0, single, equal_nan=True):
                 # The only other outcome is a warning about the very number that differs.
                 said = " ".join(str(warning.message) for warning in caught)
                 assert "zeros are read as numbers" in said
-                assert np.allclose(values, expected.fillna(0), 3e-7, 0)
+                assert np.allclose(values, expected.fillna(0), 0, single)
 
 
 @pytest.mark.parametrize(

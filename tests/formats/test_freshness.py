@@ -177,3 +177,17 @@ def test_a_netcdf_file_that_is_open_for_writing_is_read_with_its_latest_numbers(
     with netCDF4.Dataset("a.nc", "a") as file:
         file["v"][0, 0] = 9
         assert bm.open("a.nc")[0, 0] == 9
+
+
+def test_workers_read_and_decode_files_themselves(cluster):
+    packing = {"v": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}}
+    dataset(SIGMA).to_netcdf("a.nc", format="NETCDF3_CLASSIC", encoding=packing)
+    dataset(SIGMA).to_netcdf("a.h5", encoding=packing)
+    dataset(SIGMA).to_zarr(
+        "a.zarr", encoding={"v": {**packing["v"], "chunks": (2, 2), "shards": (4, 4)}}
+    )
+    np.save("a.npy", np.kron(SIGMA, np.ones((2, 2))))
+    for source in ("a.nc", "a.h5", "a.zarr", np.load("a.npy", mmap_mode="r")[::2, ::2]):
+        assert bm.open(source)._array.source.portable
+        factor = bm.cholesky(source, tile=2, scheduler=cluster.client)
+        assert np.allclose(factor.lower, np.linalg.cholesky(SIGMA))
