@@ -1,18 +1,34 @@
 """Σ = [A B; Bᵀ C], where A belongs to some variables and C to the rest."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from blockmvn.algorithms.cholesky import Factorization, cholesky
 from blockmvn.algorithms.factoring import Method, factorize
+from blockmvn.algorithms.noisy import definite_with
 from blockmvn.algorithms.pivoting import excused, remainder
+from blockmvn.algorithms.rounding import EPS, inferred
+from blockmvn.algorithms.sensitivity import whitened_errors
 from blockmvn.algorithms.solving import backward, forward
-from blockmvn.algorithms.survey import Covariance, lower_share
-from blockmvn.algorithms.tables import double
+from blockmvn.algorithms.survey import Covariance, diagonal, lower_share
+from blockmvn.algorithms.tables import double, row_sums, square, times
+from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Small
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.step import Product, Runner, Step
+from blockmvn.tiles.step import Place, Product, Runner, Step, copy
+from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Mirrored, Window, conjugate, take
+
+_PROBES = 8
+_NEEDS_DEFINITE = (
+    "The leading block must be definite. `condition` takes a singular one, and `blockmvn repair` "
+    "mends an invalid one."
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +39,18 @@ class Split:
     """H = Bᵀ L⁻ᵀ."""
     rest: Covariance
     """C."""
+    dropped: float = 0.0
+    """The largest correlation with the rest that was left to variables of A that count as fixed."""
+    gains: Array | None = None
+    """The error that A's rounding brings to each variance of S."""
+
+    @property
+    def error(self) -> float:
+        """The largest of those, as a share of the variance in C."""
+        varies = self.rest.variances > 0
+        if self.gains is None or not varies.any():
+            return 0.0
+        return float((self.gains[varies] / self.rest.variances[varies]).max())
 
     @property
     def grid(self) -> Grid:
@@ -31,13 +59,14 @@ class Split:
 
 
 def split(
-    run: Runner, sigma: Covariance, leading: Array, rest: Array, *, singular: bool = False
+    run: Runner, sigma: Covariance, leading: Array, rest: Array, *, singular: Method | None = None
 ) -> Split:
-    """If A may be `singular`, H has a column for each variable of A that the others do not fix."""
+    """With a method for a `singular` A, H has a column for each variable that no others fix."""
     a, dtype = sigma.part(leading), double(sigma.source)
     if singular:
-        factor = factorize(run, a, Method(dtype), run.scratch)
+        factor = factorize(run, a, singular, run.scratch)
     else:
+        a = replace(a, flaw=a.flaw or _NEEDS_DEFINITE)
         factor = cholesky(run, a, run.scratch("leading", a.grid, dtype, lower_share(a.first)))
     ordered = leading if factor.order is None else leading[factor.order]
     rank = factor.rank
@@ -47,11 +76,90 @@ def split(
             "couple", conjugate(factor.lower), take(sigma.source, rest, ordered[:rank]), coupling
         )
     )
+    dropped = 0.0
     if rank < factor.d:
         below = Window(factor.lower, slice(rank, factor.d), slice(0, rank))
         # What has a variance of ε left can have a covariance of √ε.
-        remainder(run, sigma, rest, ordered[rank:], coupling, below, math.sqrt(excused(a, rank)))
-    return Split(factor, coupling, sigma.part(rest))
+        share, known = excused(a, rank), sigma.rounding
+        sizes = np.maximum(sigma.variances, known.cancelled * known.noise / share)
+        if factor.slack is not None:
+            sizes[leading] = np.maximum(sizes[leading], factor.slack / share)
+        against = replace(sigma, variances=sizes, known=known)
+        dropped = remainder(run, against, rest, ordered[rank:], coupling, below, math.sqrt(share))
+    parts = Split(factor, coupling, sigma.part(rest), dropped)
+    return _with_gains(run, parts, a)
+
+
+def _with_gains(run: Runner, parts: Split, leading: Covariance) -> Split:
+    """S = C − H Hᵀ has the rounding of C, and that of A times the weights of the regression."""
+    rest, given, gains = parts.rest, leading.rounding, np.zeros(parts.rest.axis.size)
+    if parts.leading.rank:
+        run.reserve(3 * _PROBES * len(gains) * rest.source.dtype.itemsize, "the estimate of errors")
+        errors = whitened_errors(run, parts.leading, np.sqrt(given.errors), _PROBES)
+        gains = square(times(run, Small(errors), parts.coupling, parts.grid, transpose=True))
+        gains = gains.mean(axis=0)
+    rest = replace(rest, eliminated=leading.axis.size, known=rest.rounding.given(given, gains))
+    return replace(parts, rest=rest, gains=gains)
+
+
+def _formed(run: Runner, parts: Split) -> tuple[Target, Covariance]:
+    """S in scratch. Its pivots are judged against the variances of C."""
+    grid = Grid.square(parts.rest.axis.size, run.tile)
+    first = np.zeros(len(grid.rows), np.int64)
+    schur = run.scratch("schur", grid, double(parts.rest.source), lower_share(first))
+    run.run(schur_step(parts, schur, mirror=False))
+    source = FromHalf(schur, "lower")
+    return schur, replace(parts.rest, source=source, first=first, axis=grid.rows)
+
+
+def complement_factor(run: Runner, parts: Split, method: Method) -> Factorization:
+    schur, s = _formed(run, parts)
+    factor = factorize(run, s, method, run.scratch)
+    run.release(schur)
+    return factor
+
+
+def _no_negative(tile: Array, place: Place, *, noise: Array) -> Array:
+    if place.rows == place.cols:
+        own = tile.diagonal().real
+        at = np.flatnonzero((own < 0) & (own >= -noise[place.rows]))
+        tile[at, at] = 0
+    return tile
+
+
+def write_complement(run: Runner, parts: Split, method: Method, out: Target) -> None:
+    """S, in a form that is valid for a reader who knows nothing of where it came from.
+
+    Where its rounding is more than its entries show, and makes it indefinite, it is written as the
+    product of its factor.
+    """
+    known = parts.rest.rounding
+    step = replace(schur_step(parts, out), finish=partial(_no_negative, noise=known.noise))
+    own = parts.rest.variances - row_sums(run, parts.coupling, parts.grid, square)
+    seen = inferred(np.maximum(own, 0), EPS / 2, out.dtype)
+    # The errors that the weights bring can all point one way.
+    feared = len(own) * known.errors
+    if (feared <= seen.noise).all() or (own < -known.noise).any():
+        run.run(step)
+        return
+    schur, s = _formed(run, parts)
+    own = np.maximum(diagonal(run, schur, s.axis).real, 0)
+    written = s.with_diagonal(own)
+    step = replace(step, name="write", start=s.source, product=None)
+    if not definite_with(run, written, inferred(own, EPS / 2, out.dtype, exact=True).noise / 2):
+        with suppress(NotPositiveDefiniteError):
+            step = gram_step(run, factorize(run, s, method, run.scratch), Mirrored(out))
+    run.run(step)
+    run.release(schur)
+
+
+def gram_step(run: Runner, factor: Factorization, out: Target) -> Step:
+    """L Lᵀ in the user's order, whose rounding is relative to its own variances."""
+    grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
+    root = run.scratch("root", grid, out.dtype)
+    run.run(copy("reorder", take(factor.lower, factor.rows, None), root))
+    product = Product(root, conjugate(root), grid.cols, sign=+1.0)
+    return Step("multiply", out.grid, out.dtype, out=out, product=product, lower=True)
 
 
 def schur_step(parts: Split, out: Target, *, mirror: bool = True) -> Step:

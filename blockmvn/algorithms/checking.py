@@ -8,15 +8,17 @@ from scipy import special
 
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms.sensitivity import whitened_errors
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.algorithms.tables import Membership, double, square, times
 from blockmvn.algorithms.whitening import whiten
-from blockmvn.errors import OffSupportError
+from blockmvn.errors import InputError, OffSupportError
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.held import Small
+from blockmvn.tiles.labelled import rounding_of
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Product, Runner, Step
-from blockmvn.tiles.views import Mapped, Transposed, View, conjugate
+from blockmvn.tiles.views import Mapped, Transposed, View, conjugate, take
 
 PROBES = 8
 FALSE_ALARM = 1e-6
@@ -42,6 +44,9 @@ def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     order = slice(None) if factor.order is None else factor.order
     run.reserve(8 * PROBES * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
+    entry = 64 * float(np.finfo(factor.lower.dtype).eps) + 3 * factor.error
+    if factor.slack is not None:
+        scales = np.maximum(scales, np.sqrt(3 * factor.slack / entry))
     scales[scales == 0] = scales.max() or 1.0
     probes = Normals(PROBES, d, _SEED).block() / scales
     grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
@@ -49,7 +54,6 @@ def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     gaps = times(run, Small(half), conjugate(factor.lower), grid, transpose=True)
     gaps = gaps - times(run, Small(probes), sigma.source, sigma.grid)[:, order]
     norms = np.nan_to_num(np.sqrt(square(gaps / scales[order]).mean(axis=0)), nan=np.inf)
-    entry = 64 * float(np.finfo(factor.lower.dtype).eps) + 3 * factor.error
     allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
     return Residual(float(norms.max()), allowed, int(np.arange(d)[order][norms.argmax()]))
 
@@ -92,10 +96,20 @@ def _chi_square(statistic: Array | float, freedom: float) -> Array:
     )
 
 
+def _blur(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> Array:
+    """The variance that rounding adds to each whitened variable."""
+    eps = max(rounding_of(x.dtype), rounding_of(factor.lower.dtype))
+    errors = eps**2 * (4 * factor.variances + (0 if mean is None else square(mean)))
+    if eps > rounding_of(factor.lower.dtype):  # they came from another, coarser factor
+        errors += eps * factor.variances
+    return np.asarray(square(whitened_errors(run, factor, np.sqrt(errors), PROBES)).mean(axis=0))
+
+
 def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> dict[str, float]:
     """P-values of exact tests that the whitened rows are independent standard normals.
 
-    Each is multiplied by the number of comparisons within its test (Bonferroni).
+    Each is multiplied by the number of comparisons within its test (Bonferroni). A whitened
+    variable that is partly the samples' own rounding is only checked not to be far too large.
     """
     n, d = x.shape[0], factor.rank
     grid = Grid.table(n, d, run.tile)
@@ -104,11 +118,25 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         whiten(run, factor, x, mean, whitened)
     except OffSupportError:
         return {"the exact relations between the variables": 0.0}
-    z: Source = whitened
-    if z.dtype.kind == "c":
-        z, n, grid = _Parts(z, grid), 2 * n, Grid.table(2 * n, d, run.tile)
     if not d:
         return {}
+    blur = _blur(run, factor, x, mean)
+    # A bias in the variances shows in their sum, whose own spread is about 1/√(n d).
+    clear = blur < 0.1 / math.sqrt(n * d)
+    z: Source = whitened
+    if not clear.all():
+        squares = times(run, Membership(n), Mapped(z, square), grid)[0].real
+        if (squares / (1 + 100 * blur) > special.chdtri(n, FALSE_ALARM / 100 / d)).any():
+            return {"a variable's variance": 0.0}
+        z, d = take(z, None, np.flatnonzero(clear)), int(clear.sum())
+        grid = Grid.table(n, d, run.tile)
+    if not d:
+        raise InputError(
+            "the samples are rounded too coarsely to show their spread about the mean, so they "
+            "cannot be checked. Draw them in float64, or without the mean."
+        )
+    if z.dtype.kind == "c":
+        z, n, grid = _Parts(z, grid), 2 * n, Grid.table(2 * n, d, run.tile)
     sums = times(run, Membership(n), z, grid)[0] / math.sqrt(n)
     squares = times(run, Membership(n), Mapped(z, square), grid)[0]
     found = {

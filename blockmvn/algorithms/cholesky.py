@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from blockmvn.algorithms.rounding import pivot_floor
 from blockmvn.algorithms.solving import divide
-from blockmvn.algorithms.survey import Covariance, diagonal
+from blockmvn.algorithms.survey import Covariance, diagonal, lower_share
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles import blas
 from blockmvn.tiles.grid import Array, Grid
@@ -14,8 +15,6 @@ from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, Terms
 from blockmvn.tiles.tile import Tile, flush_tiny
 from blockmvn.tiles.views import conjugate
-
-WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,26 @@ class Factorization:
     """How many times smaller than dense tiles."""
     achieved: float | None = None
     """The largest error in a sample of tiles."""
+    accuracy: float = 0.0
+    """The relative rounding of Σ's entries."""
+    slack: Array | None = None
+    """If Σ is valid only within its noise: L Lᵀ − Σ is at most √(slackᵢ slackⱼ)."""
+    caveat: str | None = None
+    """What the user should be told when it is made."""
+
+    @property
+    def applied_jitter(self) -> float:
+        return self.jitter or 0.0
+
+    @property
+    def inexact(self) -> float:
+        """How far L Lᵀ is from the matrix that was meant, before the arithmetic's own rounding."""
+        return max(self.accuracy, self.tolerance or 0.0)
+
+    @property
+    def unexplained(self) -> Array:
+        """How much of each variance L may miss."""
+        return self.error * self.variances if self.slack is None else self.slack
 
     @property
     def d(self) -> int:
@@ -57,13 +76,6 @@ class Factorization:
     def admitted(self, run: Runner) -> "Factorization":
         grid = Grid.regular(self.lower.shape, (self.tile, self.tile))
         return replace(self, lower=run.admit(self.lower, grid))
-
-
-def pivot_floor(d: int, dtype: DType) -> float:
-    """The share of a variance below which what remains of it is the arithmetic's own rounding."""
-    eps = float(np.finfo(dtype).eps)
-    # In single precision the worst case would refuse ordinary matrices, so the typical one is used.
-    return 4 * (d + 4) * eps if eps < 1e-10 else max(16, d**0.5 / 2) * eps
 
 
 @dataclass(frozen=True)
@@ -96,7 +108,7 @@ class _Finish:
         what = "semidefinite" if remaining < -self.floor * variance else "definite"
         return NotPositiveDefiniteError(
             f"{self.sigma.name} is not positive {what}: {given}{self.sigma.called(index)} "
-            f"has variance {remaining:.3g}. {WAY_OUT}",
+            f"has variance {remaining:.3g}. {self.sigma.way_out}",
             self.sigma.position(index),
             remaining / variance if variance else -float(remaining < 0),
         )
@@ -104,6 +116,7 @@ class _Finish:
 
 def cholesky_step(sigma: Covariance, factor: Target) -> Step:
     """L[i,j] = (Σ[i,j] − Σₖ L[i,k] L[j,k]ᵀ) L[j,j]⁻ᵀ, for k < j."""
+    floor = pivot_floor(sigma.axis.size + sigma.eliminated, factor.dtype)
     return Step(
         "factor",
         sigma.grid,
@@ -111,7 +124,7 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
         out=factor,
         start=sigma.source,
         product=Product(factor, conjugate(factor), sigma.axis, terms=Terms.BEFORE_J),
-        finish=_Finish(sigma, pivot_floor(sigma.axis.size + sigma.eliminated, factor.dtype)),
+        finish=_Finish(replace(sigma, known=None), floor),
         lower=True,
         first=sigma.first,
     )
@@ -121,14 +134,23 @@ def finished(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
     logdet = 2 * float(np.log(pivots).sum())
     least = float((pivots**2 / sigma.variances).min())
-    return Factorization(
-        factor, run.tile, sigma.variances, logdet, sigma.own_labels, least_pivot=least
-    )
+    found = Factorization(factor, run.tile, sigma.variances, logdet, sigma.own_labels)
+    return replace(found, least_pivot=least, accuracy=sigma.rounding.accuracy)
 
 
 def cholesky(run: Runner, sigma: Covariance, factor: Target) -> Factorization:
     run.run(cholesky_step(sigma, factor))
     return finished(run, sigma, factor)
+
+
+def attempt(run: Runner, sigma: Covariance, dtype: DType) -> Factorization | None:
+    """A factor in scratch, if the matrix is definite."""
+    lower = run.scratch("attempt", sigma.grid, dtype, lower_share(sigma.first))
+    try:
+        return cholesky(run, sigma, lower)
+    except NotPositiveDefiniteError:
+        run.release(lower, failed=True)
+        return None
 
 
 def extend(run: Runner, sigma: Covariance, old: Factorization, factor: Target) -> Factorization:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from blockmvn.algorithms import kernels
 from blockmvn.algorithms.cholesky import Factorization, cholesky_step, finished
 from blockmvn.algorithms.normals import Uniforms
 from blockmvn.algorithms.pivoting import Largest
@@ -19,7 +20,7 @@ from blockmvn.algorithms.tables import double, reorder
 from blockmvn.tiles import blas
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.source import Target
-from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms
+from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms, envelope
 from blockmvn.tiles.tile import LowRank, Tile
 
 _BLOCK = 24
@@ -47,8 +48,9 @@ def in_order(run: Runner, sigma: Covariance, order: Array | None) -> Covariance:
     if order is None:
         return sigma
     ordered = sigma.part(order)
-    if hasattr(sigma.source, "take"):
-        return ordered
+    if kernels.kernel_of(sigma.source):
+        source = kernels.in_order(sigma.source, order)
+        return replace(ordered, source=source, first=envelope(source, ordered.axis))
     copy = run.scratch("ordered", sigma.grid, double(sigma.source))
     reorder(run, sigma.source, copy, order, order)
     return replace(ordered, source=copy, first=np.zeros_like(sigma.first))

@@ -4,19 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn.algorithms import blocks, pivoting
+from blockmvn.algorithms import advice, blocks, pivoting, rounding, sensitivity
 from blockmvn.algorithms.blocks import Split
-from blockmvn.algorithms.cholesky import Factorization, pivot_floor
-from blockmvn.algorithms.factoring import Method, factorize
+from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.factoring import Method
 from blockmvn.algorithms.solving import backward
-from blockmvn.algorithms.survey import Covariance, lower_share
+from blockmvn.algorithms.survey import Covariance
 from blockmvn.algorithms.tables import double, row_sums, square, times
 from blockmvn.algorithms.whitening import whiten
 from blockmvn.errors import InputError, OffSupportError
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.held import Small
 from blockmvn.tiles.step import Runner
-from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Window
 
 
@@ -25,6 +24,7 @@ class Conditioned:
     parts: Split
     mean: Array
     variance: Array
+    caveat: str | None
 
     def admitted(self, run: Runner) -> "Conditioned":
         parts, rest = self.parts, self.parts.rest
@@ -34,27 +34,53 @@ class Conditioned:
 
 
 def condition(
-    run: Runner, sigma: Covariance, given: Array, values: Array, mean: Array
+    run: Runner, sigma: Covariance, given: Array, values: Array, mean: Array, method: Method
 ) -> Conditioned:
     """mean₂ + H L⁻¹(values − mean₁), and diag(C − H Hᵀ). `given` is sorted."""
     rest = np.setdiff1d(np.arange(sigma.axis.size), given)
-    parts = blocks.split(run, sigma, given, rest, singular=True)
+    parts = blocks.split(run, sigma, given, rest, singular=method)
     factor = parts.leading
     z = run.scratch(
         "whitened", Grid.table(1, factor.rank, run.tile), double(factor.lower, values, mean)
     )
+    known = sigma.rounding.of(given)
+    slack = np.maximum(factor.unexplained, known.cancelled * known.noise)
     try:
-        whiten(run, factor, Small(values[None]), mean[given], z)
+        whiten(run, replace(factor, slack=slack), Small(values[None]), mean[given], z)
     except OffSupportError as error:
         raise _contradiction(run, sigma.part(given), factor, error.index) from None
     shift = times(run, z, parts.coupling, parts.grid, transpose=True)[0]
-    others = replace(parts.rest, eliminated=len(given))
+    others = parts.rest
     variance = others.variances - row_sums(run, parts.coupling, parts.grid, square)
-    pivoting.refuse_negative(others, variance, 0)
-    floor = pivot_floor(sigma.axis.size, np.dtype(np.float64)) * others.variances
-    return Conditioned(
-        replace(parts, rest=others), mean[rest] + shift, np.where(variance > floor, variance, 0.0)
+    allowed = np.maximum(pivoting.excused(others, 0) * others.variances, others.rounding.noise)
+    pivoting.refuse_negative(others, variance, 0, allowed)
+    floor = rounding.pivot_floor(sigma.axis.size, np.dtype(np.float64)) * others.variances
+    lost = max(parts.error, _mean_error(run, sigma.part(given), parts, values - mean[given], shift))
+    caveat = advice.few_conditional_digits("the conditional mean and variance", sigma.name, lost)
+    variance = np.where(variance > np.maximum(floor, 0), variance, 0.0)
+    return Conditioned(parts, mean[rest] + shift, variance, caveat)
+
+
+def _mean_error(run: Runner, given: Covariance, parts: Split, gaps: Array, shift: Array) -> float:
+    """The largest error of a mean, beside its shift or the shift that such values usually bring.
+
+    An error E in A moves mean i by wᵢᵀ E α, with the weights wᵢ and α = A⁻¹(values − mean).
+    """
+    factor, rest = parts.leading, parts.rest
+    varies = rest.variances > 0
+    if not factor.rank or parts.gains is None or not gaps.any() or not varies.any():
+        return 0.0
+    gaps, errors, variances = (
+        sensitivity.on_pivots(factor, each)
+        for each in (gaps, given.rounding.errors, factor.variances)
     )
+    alpha = sensitivity.solved(run, factor, gaps[None])[0]
+    moved = np.sqrt((parts.gains + rest.rounding.errors) * float(square(alpha) @ errors))
+    usual = np.sqrt(rest.variances[varies] * (square(gaps) / variances).mean())
+    error = float((moved[varies] / np.maximum(np.abs(shift[varies]), usual + 1e-300)).max())
+    # A variable that counts as fixed may still have told something: its covariance over its sd.
+    floor = pivoting.noise(given, factor.rank)
+    return max(error, parts.dropped / floor**0.5 if parts.dropped > 8 * floor else 0.0)
 
 
 def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: int) -> InputError:
@@ -83,14 +109,6 @@ def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: i
     )
 
 
-def conditional_factor(run: Runner, conditioned: Conditioned) -> Factorization:
-    """The factor of S, whose pivots are judged against the variances before conditioning."""
-    rest = conditioned.parts.rest
-    grid = Grid.square(rest.axis.size, run.tile)
-    first, dtype = np.zeros(len(grid.rows), np.int64), double(rest.source)
-    schur = run.scratch("schur", grid, dtype, lower_share(first))
-    run.run(blocks.schur_step(conditioned.parts, schur, mirror=False))
-    s = replace(rest, source=FromHalf(schur, "lower"), first=first, axis=grid.rows)
-    factor = factorize(run, s, Method(dtype), run.scratch)
-    run.release(schur)
+def conditional_factor(run: Runner, conditioned: Conditioned, method: Method) -> Factorization:
+    factor = blocks.complement_factor(run, conditioned.parts, method)
     return replace(factor, variances=conditioned.variance)

@@ -69,7 +69,11 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
     def name(at: int) -> Name:
         return sigma.labels[at] if sigma.labels else int(at)
 
-    scales = np.sqrt(np.where(sigma.variances < 0, np.nan, sigma.variances))
+    known = sigma.rounding
+    # The correlations of what is left of a difference are as inexact as its variance.
+    blurred = known.cancelled & (np.abs(sigma.variances) < 1e6 * known.errors)
+    negative = sigma.variances < -known.noise
+    scales = np.sqrt(np.where((sigma.variances < 0) | blurred, np.nan, sigma.variances))
     finish = _Extremes(scales, 2 * sigma.precision + 1e-14)
     reports = run.run(
         Step(
@@ -115,7 +119,7 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
         smallest,
         condition,
         [name(at) for at in culprits[:LISTED]],
-        [name(at) for at in np.flatnonzero(sigma.variances < 0)[:LISTED]],
+        [name(at) for at in np.flatnonzero(negative)[:LISTED]],
         [(name(i), name(j), r) for i, j, r in beyond[:LISTED]],
         [(name(i), name(j)) for i, j, _ in equal[:LISTED]],
     )

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn.algorithms import compression, pivoting, solving
-from blockmvn.algorithms.cholesky import Factorization, cholesky
-from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms import advice, compression, pivoting, rounding, sensitivity
+from blockmvn.algorithms.cholesky import Factorization, attempt, cholesky
+from blockmvn.algorithms.noisy import blamed, definite_with, within_noise
+from blockmvn.algorithms.pivoting import Limits
 from blockmvn.algorithms.survey import Covariance, lower_share
 from blockmvn.algorithms.tables import double
+from blockmvn.algorithms.tolerance import SINGULAR, finer, missed, uncompressed, weakest_share
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Small
 from blockmvn.tiles.source import DType, Target
 from blockmvn.tiles.step import Runner, Step
+
+__all__ = ["Method", "attempt", "factorize", "judged"]
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -2)))
 
@@ -31,46 +35,44 @@ class Method:
     points: Array | None = None
     """With a tolerance, where the variables are, to order them by."""
     search_jitter: bool = False
+    usual_tile: int | None = None
+    """The tile size without a budget. It decides the order of elimination, and so the samples."""
 
 
-def solved(run: Runner, factor: Factorization, rows: Array) -> Array:
-    """Σ⁻¹ times each of a few rows, with a factor in the user's order."""
-    x = run.scratch("solved", Grid.table(len(rows), factor.d, run.tile), double(factor.lower, rows))
-    solving.solve(run, factor.lower, Small(rows), x)
-    values = x.block()
-    run.release(x)
-    return values
+def _weakest(run: Runner, sigma: Covariance, factor: Factorization) -> float:
+    """The smallest eigenvalue of the correlations, if the pivots leave room for a tiny one.
 
-
-def _only_by_rounding(run: Runner, sigma: Covariance, factor: Factorization) -> bool:
-    """A singular matrix can pass with a pivot that is amplified rounding. Its inverse tells."""
+    A singular matrix can pass with a pivot that is rounding, magnified by up to d.
+    """
     eps, d = float(np.finfo(factor.lower.dtype).eps), factor.d
-    if factor.least_pivot > math.sqrt(eps):
-        return False
-    scales = np.sqrt(sigma.variances)
-    vector = Normals(1, d, 0).block()
-    growth = 0.0
-    for _ in range(2):
-        vector = scales * solved(run, factor, scales * vector / np.linalg.norm(vector))
-        growth = float(np.linalg.norm(vector))
-    return not growth * (4 + math.sqrt(d + sigma.eliminated) / 4) * eps < 1
+    suspect = min(d * rounding.indistinct(d, factor.accuracy), 1e-2)
+    if factor.least_pivot > max(math.sqrt(eps), suspect):
+        return math.inf
+    return sensitivity.weakest(run, factor, 2)[0]
 
 
-def attempt(run: Runner, sigma: Covariance, dtype: DType) -> Factorization | None:
-    """A factor in scratch, if the matrix is definite."""
-    lower = run.scratch("attempt", sigma.grid, dtype, lower_share(sigma.first))
-    try:
-        return cholesky(run, sigma, lower)
-    except NotPositiveDefiniteError:
-        run.release(lower, failed=True)
+def judged(run: Runner, sigma: Covariance, factor: Factorization) -> Factorization | None:
+    """A plain factor, unless it passed only by the rounding of the factorization itself."""
+    smallest, d, dtype = _weakest(run, sigma, factor), factor.d, factor.lower.dtype
+    tiny = factor.least_pivot <= math.sqrt(np.finfo(dtype).eps)
+    if tiny and smallest <= rounding.eigenvalue_floor(d + sigma.eliminated, dtype):
         return None
+    if smallest > rounding.indistinct(d, factor.accuracy):
+        return factor
+    return replace(factor, caveat=advice.nearly_singular(sigma.name))
 
 
-def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> Factorization:
+def _least_jitter(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
+    dtype, method = method.dtype, replace(method, search_jitter=False)
+    if 0 < len(varying := np.flatnonzero(sigma.variances)) < sigma.axis.size:
+        # No jitter helps a constant, so the least is that of the other variables.
+        others = _least_jitter(run, sigma.part(varying), method, run.scratch)
+        run.release(others.lower)
+        return factorize(run, sigma, replace(method, jitter=others.jitter), room)
     for jitter in JITTERS:
         jittered = sigma.jittered(jitter)
         if factor := attempt(run, jittered, dtype):
-            if not _only_by_rounding(run, jittered, factor):
+            if judged(run, jittered, factor):
                 lower = room("data", sigma.grid, dtype, lower_share(sigma.first), False)
                 run.run(
                     Step(
@@ -87,23 +89,48 @@ def _least_jitter(run: Runner, sigma: Covariance, dtype: DType, room: Room) -> F
                 return replace(factor, lower=lower, jitter=jitter)
             run.release(factor.lower, failed=True)
     try:
-        return factorize(run, sigma, Method(dtype, jitter=JITTERS[-1]), room)
+        return factorize(run, sigma, replace(method, jitter=JITTERS[-1]), room)
     except NotPositiveDefiniteError as error:
         message = f'even with jitter={JITTERS[-1]:g}, the most that "auto" tries, {error}'
         raise NotPositiveDefiniteError(message, error.index) from None
 
 
-def _pivoted(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
-    return pivoting.pivoted(run, sigma, lambda grid: room("lower", grid, method.dtype, 1.0, False))
+def _pivoted(
+    run: Runner,
+    sigma: Covariance,
+    method: Method,
+    room: Room,
+    failure: NotPositiveDefiniteError | None = None,
+    plain: Factorization | None = None,
+) -> Factorization:
+    """The plain factorization ended in `failure`, or gave a doubtful `plain` to fall back on."""
+
+    def place(grid: Grid) -> Target:
+        return room("lower", grid, method.dtype, 1.0, False)
+
+    most = pivoting.reserve(run, sigma, method.usual_tile or run.tile)
+    try:
+        found = pivoting.pivoted(run, sigma, Limits(sigma.variances), most, place)
+    except NotPositiveDefiniteError as error:
+        if plain:
+            return plain
+        # The first variable to fail in the user's order is the easier one to understand.
+        if not failure or failure._share >= -math.sqrt(pivoting.excused(sigma, sigma.axis.size)):
+            failure = error
+        if not definite_with(run, sigma, sigma.rounding.noise):
+            raise blamed(run, sigma, failure) from None
+        found = within_noise(run, sigma, most, place)
+    caveat = advice.nearly_singular(sigma.name) if found.slack is not None else None
+    return replace(found, jitter=method.jitter, caveat=caveat if found.rank == found.d else None)
 
 
 def _refuse_single(
     run: Runner, sigma: Covariance, failure: NotPositiveDefiniteError | None
 ) -> None:
     if wide := attempt(run, sigma, double(sigma.source)):
-        definite = not _only_by_rounding(run, sigma, wide)
+        sound = judged(run, sigma, wide)
         run.release(wide.lower, failed=True)
-        if definite:
+        if sound and not sound.caveat:
             raise NotPositiveDefiniteError(
                 f"{sigma.name} is positive definite, but float32 lacks the precision to factor it. "
                 'Use dtype="float64".',
@@ -111,69 +138,68 @@ def _refuse_single(
             )
 
 
-def _within(
+def _ordered(run: Runner, sigma: Covariance, method: Method) -> tuple[Covariance, Array | None]:
+    tile = method.usual_tile or run.tile
+    order = None if method.points is None else compression.locality_order(method.points, tile)
+    return compression.in_order(run, sigma, order).jittered(method.jitter or 0.0), order
+
+
+def _compressed(
     run: Runner, sigma: Covariance, method: Method, tolerance: float, room: Room
-) -> Factorization | None:
-    """The compressed factor. None if it is not the tolerance that keeps it from being definite."""
-    order = None if method.points is None else compression.locality_order(method.points, run.tile)
-    ordered = compression.in_order(run, sigma, order).jittered(method.jitter or 0.0)
-    tried, failures = tolerance, list[int]()
-    while tried >= finest(method.dtype) and not (
-        len(failures) > 2 and failures[-1] == failures[-3]
-    ):
-        place = run.scratch if failures else room
-        lower = place("tiles", ordered.grid, method.dtype, lower_share(ordered.first), True)
-        try:
-            factor = compression.compressed(run, ordered, lower, tried)
-        except NotPositiveDefiniteError as error:
-            run.release(lower)
-            tried, failures = float(f"{tried / 10:.3g}"), [*failures, error.index]
-            continue
-        if failures:
-            raise NotPositiveDefiniteError(
-                f"tolerance={tolerance:g} is too loose to keep {sigma.name} positive definite. "
-                f"Use tolerance={tried:g}, which does.",
-                failures[0],
-            )
-        variances = sigma.jittered(method.jitter or 0.0).variances
-        return replace(
-            factor, variances=variances, labels=sigma.labels, order=order, jitter=method.jitter
+) -> Factorization:
+    """The compressed factor, or the pivoted one where there can be none."""
+    ordered, order = _ordered(run, sigma, method)
+    sigma, name = sigma.jittered(method.jitter or 0.0), sigma.name
+    lower = room("tiles", ordered.grid, method.dtype, lower_share(ordered.first), True)
+    loose = f"tolerance={tolerance:g} is too loose to keep {name} positive definite"
+    try:
+        factor = compression.compressed(run, ordered, lower, tolerance)
+    except NotPositiveDefiniteError as error:
+        run.release(lower)
+        if enough := finer(run, ordered, method.dtype, tolerance, error.index):
+            message = f"{loose}. Use tolerance={enough:g}, which does."
+            raise NotPositiveDefiniteError(message, error.index) from None
+        found = _pivoted(run, sigma, method, room)
+        if found.rank < found.d or found.caveat:
+            return uncompressed(found, tolerance)
+        enough = finer(run, ordered, method.dtype, tolerance / 100, -1)
+        cure = f"Use tolerance={enough:g}, which does" if enough else "So is any other"
+        return replace(found, caveat=f"{loose}, so its factor is not compressed. {cure}.")
+    share, caveat = weakest_share(run, ordered, factor, tolerance), None
+    if share <= SINGULAR:
+        with suppress(NotPositiveDefiniteError):
+            if (found := _pivoted(run, sigma, method, room)).rank < found.d:
+                run.release(lower)
+                return uncompressed(found, tolerance)
+    if share < 0.5:
+        caveat = (
+            f"{name} is singular, or nearly so, and tolerance={tolerance:g} hides that. Its "
+            "samples are sound, but for its rank, log determinant and solves leave out `tolerance`."
         )
-    return None
-
-
-def finest(dtype: DType) -> float:
-    """The smallest tolerance that the arithmetic's rounding leaves room for."""
-    return 1e-13 if np.finfo(dtype).bits == 64 else 1e-5
+    elif factor.achieved and factor.achieved > tolerance:
+        caveat = missed(tolerance, factor.achieved)
+    found = replace(factor, variances=sigma.variances, labels=sigma.labels, order=order)
+    return replace(found, jitter=method.jitter, caveat=caveat)
 
 
 def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
     """Cholesky in the user's order, or if that fails, with pivoting."""
     if method.search_jitter:
-        return _least_jitter(run, sigma, method.dtype, room)
-    if method.tolerance and (found := _within(run, sigma, method, method.tolerance, room)):
-        return found
-    sigma = sigma.jittered(method.jitter or 0.0)
+        return _least_jitter(run, sigma, method, room)
     if method.tolerance:
-        return replace(_pivoted(run, sigma, method, room), jitter=method.jitter)
+        return _compressed(run, sigma, method, method.tolerance, room)
+    sigma = sigma.jittered(method.jitter or 0.0)
     lower = room("data", sigma.grid, method.dtype, lower_share(sigma.first), False)
     plain, failure = None, None
     try:
         plain = replace(cholesky(run, sigma, lower), jitter=method.jitter)
-        if not _only_by_rounding(run, sigma, plain):
-            return plain
+        if sound := judged(run, sigma, plain):
+            return sound
+        plain = replace(plain, caveat=advice.nearly_singular(sigma.name))
     except NotPositiveDefiniteError as error:
         failure = error
         run.release(lower)
     if method.dtype != double(sigma.source):
         _refuse_single(run, sigma, failure)
-    try:
-        factor = _pivoted(run, sigma, method, room)
-    except NotPositiveDefiniteError:
-        if plain:
-            return plain
-        # The first variable to fail in the user's order is the easier one to understand.
-        if failure and failure._share < -math.sqrt(pivoting.excused(sigma, sigma.axis.size)):
-            raise failure from None
-        raise
-    return plain if plain and factor.rank == factor.d else replace(factor, jitter=method.jitter)
+    factor = _pivoted(run, sigma, method, room, failure, plain)
+    return plain if plain and factor.rank == factor.d else factor

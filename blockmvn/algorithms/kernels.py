@@ -8,9 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
+from blockmvn.algorithms.scaling import UnitDiagonal
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.source import Source, digest
+from blockmvn.tiles.views import Scaled
 
 MODELS = ("exponential", "gaussian", "spherical", "matern")
 METRICS = ("euclidean", "cityblock", "haversine", "chordal")
@@ -104,6 +106,35 @@ class Kernel(Source):
             _, at_rows, at_cols = np.intersect1d(down, across, True, return_indices=True)
             out[at_rows, at_cols] += model.nugget
 
+    @property
+    def accuracy(self) -> float:
+        """The relative rounding of an entry. The general Matérn passes through large logarithms."""
+        nu = self.model.smoothness
+        return 2.0**-53 * (1 if nu in (None, 0.5, 1.5, 2.5) else 16 * (1 + (nu or 0)))
+
+    def flaw(self) -> str | None:
+        """Why this model may not be a covariance, and what would be one."""
+        model, dimensions = self.model, self.points.shape[1]
+        if callable(model.form):
+            return (
+                "Not every function of distance is a covariance. Use a built-in model, or "
+                "`blockmvn repair`."
+            )
+        smooth = model.form == "gaussian" or (model.smoothness or 0) > 0.5
+        if model.metric == "haversine" and smooth:
+            return f'This {model.form} model is not valid on great circles. Use metric="chordal".'
+        if model.form == "spherical" and dimensions > 3:
+            return (
+                f"The spherical model is valid in up to 3 dimensions, and the points have "
+                f'{dimensions}. Use model="exponential".'
+            )
+        if model.metric == "cityblock" and dimensions > 1 and (smooth or model.form == "spherical"):
+            return (
+                f"This {model.form} model is not valid on city-block distances. Use "
+                'metric="euclidean", or model="exponential".'
+            )
+        return None
+
     def known_zero(self, rows: slice, cols: slice) -> bool:
         if self.model.form != "spherical":
             return False
@@ -115,3 +146,20 @@ class Kernel(Source):
         if callable(self.model.form):
             return None
         return digest("kernel", self.points, self.rows, self.cols, vars(self.model))
+
+
+def kernel_of(source: Source) -> Kernel | None:
+    """The kernel that a source is, perhaps with its variables scaled."""
+    while isinstance(source, Scaled | UnitDiagonal):
+        source = source.base
+    return source if isinstance(source, Kernel) else None
+
+
+def in_order(source: Source, order: Array) -> Source:
+    """A kernel, scaled or not and already checked, with its variables in another order."""
+    if isinstance(source, Scaled):
+        return Scaled(in_order(source.base, order), source.scales[order])
+    if isinstance(source, UnitDiagonal):
+        return in_order(source.base, order)
+    assert isinstance(source, Kernel)
+    return source.take(order, order)

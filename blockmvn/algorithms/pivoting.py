@@ -1,38 +1,51 @@
 """The factor of a semidefinite matrix, with pivots chosen across all of it.
 
-Each pass takes up to a tile's worth of candidates by their remaining variance, eliminates those
+Each pass takes a few hundred candidates by their remaining variance, eliminates those
 that stay within a tenth of the largest anywhere, and computes their columns of L for all variables.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from blockmvn.algorithms.cholesky import WAY_OUT, Factorization, pivot_floor
+from blockmvn.algorithms import rounding
+from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.normals import Uniforms
 from blockmvn.algorithms.survey import Covariance, diagonal
 from blockmvn.algorithms.tables import double, row_sums, square
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles import blas
+from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 from blockmvn.tiles.tile import Tile
-from blockmvn.tiles.views import Window, conjugate, take
+from blockmvn.tiles.views import conjugate, take
 
 
 def noise(sigma: Covariance, rank: int) -> float:
     """What rounding can leave of a variance, as a share of it, after `rank` eliminations."""
-    arithmetic = pivot_floor(sigma.axis.size + sigma.eliminated, np.dtype(np.float64))
-    return arithmetic + min((8 + math.sqrt(rank + sigma.eliminated)) * sigma.precision, 2.5e-4)
+    given = sigma.eliminated
+    return rounding.remainder_floor(sigma.axis.size + given, rank + given, sigma.precision)
 
 
 def excused(sigma: Covariance, rank: int) -> float:
     """The largest remainder that still counts as zero."""
     return 8 * noise(sigma, rank)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When pivoting stops, and what it may leave."""
+
+    scales: Array
+    """What remains of each variance is measured in these."""
+    allowed: Array | None = None
+    """With these, pivoting stops at a remainder of 1, and may leave entries up to √(aᵢ aⱼ).
+    Without, `noise` and `excused` say both."""
 
 
 class _Panels(Source):
@@ -45,36 +58,39 @@ class _Panels(Source):
         self.portable = all(panel.portable for panel in panels)
         self.workspace = max((panel.workspace for panel in panels), default=0)
 
+    def release(self, run: Runner) -> None:
+        for panel in self.panels:
+            run.release(panel)
+
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         for at, part, place in self.axis.cover(cols):
             self.panels[at].read(rows, part, out[:, place])
 
 
-@dataclass(frozen=True)
-class _Choose:
-    scales: Array
-    least: float
-
-    def __call__(self, tile: Array, place: Place) -> None:
-        tile /= self.scales[:, None]
-        tile /= self.scales
-        (pstrf,) = get_lapack_funcs(("pstrf",), (tile,))
-        upper, pivots, rank, _ = pstrf(tile.T, self.least, overwrite_a=True)
-        chosen = pivots[: max(rank, 1)] - 1
-        lower = upper.T[: len(chosen), : len(chosen)] * self.scales[chosen, None]
-        for at, row in enumerate(lower):
-            row[at + 1 :] = 0
-        place.report = chosen, np.ascontiguousarray(lower)
+def _pivots(block: Array, scales: Array, least: float) -> tuple[Array, Array]:
+    """Those of a block that keep more than `least`, and their triangle of L in its memory."""
+    block /= scales[:, None]
+    block /= scales
+    (pstrf,) = get_lapack_funcs(("pstrf",), (block,))
+    with single_thread():
+        upper, pivots, rank, _ = pstrf(block.T, least, overwrite_a=True)
+    chosen = pivots[: max(rank, 1)] - 1
+    lower = upper.T[: len(chosen), : len(chosen)]
+    lower *= scales[chosen, None]
+    for at, row in enumerate(lower):
+        row[at + 1 :] = 0
+    return chosen, lower
 
 
 @dataclass(frozen=True)
 class _Divide:
     lower: Array
+    """The panel's rows for its own pivots, and below them for those chosen with them."""
     rank: Array
     """When each variable is eliminated, counted from this panel's first pivot."""
 
     def __call__(self, tile: Array, place: Place) -> Tile:
-        blas.trsm(tile, self.lower.T.conj(), lower=False)
+        blas.trsm(tile, self.lower[: tile.shape[1]].T.conj(), lower=False)
         when = self.rank[place.rows]
         tile[when < 0] = 0
         for at in np.flatnonzero((when >= 0) & (when < len(self.lower))):
@@ -119,7 +135,7 @@ def remainder(
     scales = np.sqrt(sigma.variances[rows])
     finish = Largest(scales, scales if rows is cols else np.sqrt(sigma.variances[cols]))
     product = Product(left, conjugate(right), Axis.regular(rank, run.tile))
-    start, dtype = take(sigma.source, rows, cols), double(sigma.source)
+    start, dtype = take(sigma.source, rows, cols, run.tile), double(sigma.source)
     reports = run.run(
         Step(
             "remainder",
@@ -137,107 +153,135 @@ def remainder(
         raise NotPositiveDefiniteError(
             f"{sigma.name} is not positive semidefinite: given {rank:,} other variables, "
             f"{sigma.called(int(cols[j]))} has no variance left, and yet a covariance with "
-            f"{sigma.called(int(rows[i]))}. {WAY_OUT}",
+            f"{sigma.called(int(rows[i]))}. {sigma.way_out}",
             sigma.position(int(max(rows[i], cols[j]))),
         )
     return float(size)
 
 
-def refuse_negative(sigma: Covariance, remaining: Array, rank: int) -> None:
-    if (bad := (remaining < -excused(sigma, rank) * sigma.variances) | (sigma.variances < 0)).any():
+def refuse_negative(sigma: Covariance, remaining: Array, rank: int, allowed: Array) -> None:
+    if (bad := remaining < -allowed).any():
         at, count = int(bad.argmax()), rank + sigma.eliminated
         given = f"given {count:,} other variable{'s' * (count > 1)}, " if count else ""
         raise NotPositiveDefiniteError(
             f"{sigma.name} is not positive semidefinite: {given}{sigma.called(at)} has variance "
-            f"{remaining[at]:.3g}. {WAY_OUT}",
+            f"{remaining[at]:.3g}. {sigma.way_out}",
             sigma.position(at),
         )
 
 
-def _eliminate(
-    run: Runner, sigma: Covariance, known: _Panels, candidates: Array, least: float, when: Array
-) -> Source:
-    """The next columns of L. The variables chosen get their turn in `when`."""
-    (d, rank), dtype, count = known.shape, known.dtype, len(candidates)
-    above = run.scratch("candidates", Grid(Axis((0, count)), known.axis), dtype)
+def _remaining(run: Runner, sigma: Covariance, known: _Panels, candidates: Array) -> Array:
+    """The covariance of the candidates, given the pivots so far."""
+    grid, dtype = Grid.square(len(candidates), run.tile), known.dtype
+    above = run.scratch("candidates", Grid(grid.rows, known.axis), dtype)
     run.run(copy("gather", take(known, candidates, None), above))
+    start = take(sigma.source, candidates, candidates, run.tile)
     product = Product(above, conjugate(above), known.axis)
-    start = take(sigma.source, candidates, candidates)
-    finish = _Choose(np.sqrt(sigma.variances[candidates]), least)
-    step = Step(
-        "choose",
-        Grid.square(count, count),
-        dtype,
-        start=start,
-        product=product,
-        finish=finish,
-        spare=1,
-        reports=True,
-    )
-    chosen, lower = run.run(step)[0, 0]
-    when[candidates[chosen]] = rank + np.arange(len(chosen))
+    block = run.scratch("block", grid, dtype)
+    run.run(Step("choose", grid, dtype, out=block, start=start, product=product))
+    values = block.block()
+    run.release(block)
+    run.release(above)
+    return values
+
+
+def _eliminate(
+    run: Runner, sigma: Covariance, known: _Panels, chosen: Array, lower: Array, when: Array
+) -> Source:
+    """The next columns of L, at most a tile's width."""
+    (d, rank), dtype = known.shape, known.dtype
     panel = run.scratch("panel", Grid.regular((d, len(chosen)), (run.tile, run.tile)), dtype)
     pivots = run.scratch("pivots", Grid(panel.grid.cols, known.axis), dtype)
-    run.run(copy("gather", conjugate(take(above, chosen, None)), pivots))
-    start = take(sigma.source, None, candidates[chosen])
+    run.run(copy("gather", conjugate(take(known, chosen, None)), pivots))
     run.run(
         Step(
             "pivot",
             panel.grid,
             dtype,
             out=panel,
-            start=start,
+            start=take(sigma.source, None, chosen, run.tile),
             product=Product(known, pivots, known.axis),
-            finish=_Divide(lower, when - rank),
+            finish=_Divide(np.ascontiguousarray(lower), when - rank),
         )
     )
-    run.release(above)
     run.release(pivots)
     return panel
 
 
-def pivoted(run: Runner, sigma: Covariance, room: Callable[[Grid], Target]) -> Factorization:
-    d, dtype = sigma.axis.size, double(sigma.source)
-    most = max(min(run.tile, 256), run.tile // 2)
-    run.reserve(64 * d + 4 * most**2 * dtype.itemsize, "the choice of pivots")
+def _passes(run: Runner, sigma: Covariance, limits: Limits, most: int, when: Array) -> _Panels:
+    """The columns of L, with its rows in the user's order. Each pivot gets its turn in `when`."""
+    d, dtype, typical = sigma.axis.size, double(sigma.source), limits.allowed is None
     remaining = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
-    when, shuffle = np.full(d, d), Uniforms(1, d, 0).block()[0]
+    shuffle, scales = Uniforms(1, d, 0).block()[0], limits.scales
     known = _Panels(d, [], run.tile, dtype)
-    while len(rest := np.flatnonzero(when == d)):
-        rank = known.shape[1]
-        refuse_negative(sigma, np.where(when == d, remaining, 0), rank)
-        shares = remaining[rest] / np.where(
-            sigma.variances[rest] > 0, sigma.variances[rest], np.inf
-        )
-        # Rounding has both signs, so negative remainders show how large it is.
-        floor = min(max(noise(sigma, rank), -8 * shares.min()), excused(sigma, rank))
-        if shares.max() <= floor:
-            break
-        # Near ties are broken at random, because neighbours tend to be alike.
-        ranked = np.argsort(-shares * (1 + 1e-3 * shuffle[rest]), kind="stable")
-        best, others = ranked[:most], ranked[most:]
-        candidates = np.sort(rest[best[shares[best] > floor * 0.99]])
-        # A pass stops short of the noise, so that the next can judge it by the signs.
-        careful = min(excused(sigma, rank + len(candidates)), shares.max() / 2)
-        least = max(floor, careful, shares[others].max(initial=0) / 10)
-        panel = _eliminate(run, sigma, known, candidates, least, when)
-        remaining -= row_sums(run, panel, Grid.regular(panel.shape, (run.tile, run.tile)), square)
-        known = _Panels(d, [*known.panels, panel], run.tile, dtype)
-    rank, order = known.shape[1], np.argsort(when, kind="stable")
+    try:
+        while len(rest := np.flatnonzero(when == d)):
+            rank = known.shape[1]
+            allowed = excused(sigma, rank) * scales if limits.allowed is None else limits.allowed
+            refuse_negative(sigma, np.where(when == d, remaining, 0), rank, np.maximum(allowed, 0))
+            shares = remaining[rest] / np.where(scales[rest] > 0, scales[rest], np.inf)
+            # Rounding has both signs, so negative remainders show how large it is.
+            floor = max(noise(sigma, rank), -8 * shares.min())
+            floor = min(floor, excused(sigma, rank)) if typical else 1.0
+            if shares.max() <= floor:
+                break
+            # Near ties are broken at random, because neighbours tend to be alike.
+            ranked = np.argsort(-shares * (1 + 1e-3 * shuffle[rest]), kind="stable")
+            best, others = ranked[:most], ranked[most:]
+            candidates = np.sort(rest[best[shares[best] > floor * 0.99]])
+            # A pass stops short of the noise, so that the next can judge it by the signs.
+            careful = min(excused(sigma, rank + len(candidates)), shares.max() / 2) * typical
+            least = max(floor, careful, shares[others].max(initial=0) / 10)
+            block = _remaining(run, sigma, known, candidates)
+            picked, lower = _pivots(block, np.sqrt(scales[candidates]), least)
+            chosen = candidates[picked]
+            when[chosen] = rank + np.arange(len(chosen))
+            for span in Axis.regular(len(chosen), run.tile):
+                panel = _eliminate(run, sigma, known, chosen[span], lower[span.start :, span], when)
+                grid = Grid.regular(panel.shape, (run.tile, run.tile))
+                remaining -= row_sums(run, panel, grid, square)
+                known = _Panels(d, [*known.panels, panel], run.tile, dtype)
+            del block, lower
+    except NotPositiveDefiniteError:
+        known.release(run)
+        raise
+    return known
+
+
+def reserve(run: Runner, sigma: Covariance, tile: int) -> int:
+    """How many candidates a pass takes, which decides the pivots. They get their memory."""
+    most = min(max(min(tile, 256), tile // 2), sigma.axis.size)
+    entries = most * (most + min(most, run.tile))
+    nbytes = 64 * sigma.axis.size + entries * double(sigma.source).itemsize
+    run.reserve(nbytes, "the choice of pivots")
+    return most
+
+
+def pivoted(
+    run: Runner, sigma: Covariance, limits: Limits, most: int, room: Callable[[Grid], Target]
+) -> Factorization:
+    """It asks for `room` only once the matrix has passed."""
+    d = sigma.axis.size
+    when = np.full(d, d)
+    known = _passes(run, sigma, limits, most, when)
+    rank, order, rest = known.shape[1], np.argsort(when, kind="stable"), np.flatnonzero(when == d)
+    error, slack = 0.0, None
+    try:
+        below = take(known, rest, None) if len(rest) else known
+        if limits.allowed is not None:
+            against = replace(sigma, variances=limits.allowed, known=sigma.rounding)
+            slack = limits.allowed * remainder(run, against, rest, rest, below, below, 1.0)
+        elif len(rest):
+            error = remainder(run, sigma, rest, rest, below, below, excused(sigma, rank))
+    except NotPositiveDefiniteError:
+        known.release(run)
+        raise
     lower = room(Grid.regular(known.shape, (run.tile, run.tile)))
-    exact = lower if lower.dtype == dtype else run.scratch("ordered", lower.grid, dtype)
-    run.run(copy("reorder", take(known, order, None), exact))
-    for panel in known.panels:
-        run.release(panel)
-    below = Window(exact, slice(rank, d), slice(0, rank))
-    error = 0.0
-    if len(rest):
-        error = remainder(run, sigma, rest, rest, below, below, excused(sigma, rank))
-    if exact is not lower:
-        run.run(copy("write", exact, lower))
+    run.run(copy("reorder", take(known, order, None), lower))
+    known.release(run)
     logdet = -math.inf
     if rank == d:
-        logdet = 2 * float(np.log(diagonal(run, exact, sigma.axis).real).sum())
-    return Factorization(
-        lower, run.tile, sigma.variances, logdet, sigma.own_labels, order=order, error=error
-    )
+        logdet = 2 * float(np.log(diagonal(run, lower, sigma.axis).real.astype(np.float64)).sum())
+    variances = np.maximum(sigma.variances, 0)
+    found = Factorization(lower, run.tile, variances, logdet, sigma.own_labels, order, error)
+    return replace(found, slack=slack, accuracy=sigma.rounding.accuracy)

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import nearest, pivoting
+from blockmvn.algorithms import blocks, nearest, pivoting, rounding
+from blockmvn.algorithms.factoring import Method, factorize
 from blockmvn.algorithms.spectrum import Spectrum
-from blockmvn.algorithms.survey import Covariance
-from blockmvn.algorithms.tables import row_sums, square
+from blockmvn.algorithms.survey import Covariance, diagonal
+from blockmvn.algorithms.tables import double, row_sums, square
+from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Runner
+from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Rediagonalized, Scaled
 
 
@@ -23,11 +26,37 @@ class Repaired:
     alpha: float | None = None
 
 
+def without_noise(run: Runner, sigma: Covariance) -> Covariance:
+    """Σ with correlations that mean something.
+
+    In a difference, those of the smallest variances are mostly rounding. Mending them as
+    correlations would move all the others, so a Σ that is valid becomes the product of its factor.
+    """
+    known, variances = sigma.rounding, sigma.variances
+    pivoting.refuse_negative(sigma, variances, 0, known.noise)
+    own = rounding.inferred(np.ones(len(variances)), sigma.precision, sigma.source.dtype).noise
+    blurred = known.noise > np.maximum(1e-8, 16 * own) * variances
+    if not blurred.any():
+        return sigma
+    try:
+        factor = factorize(run, sigma, Method(double(sigma.source)), run.scratch)
+    except NotPositiveDefiniteError:
+        return sigma.with_diagonal(np.where(variances > known.errors, variances, 0.0))
+    if factor.slack is not None:
+        gram = run.scratch("gram", sigma.grid, double(sigma.source))
+        run.run(blocks.gram_step(run, factor, gram))
+        raised = np.maximum(variances, diagonal(run, gram, sigma.axis).real)
+        sigma = replace(sigma, source=FromHalf(gram, "lower"), first=np.zeros_like(sigma.first))
+        sigma = sigma.with_diagonal(raised)
+    run.release(factor.lower)
+    return sigma
+
+
 def _correlations(sigma: Covariance) -> Covariance:
     """A constant counts as uncorrelated with the rest."""
-    pivoting.refuse_negative(sigma, sigma.variances, 0)
     scales = 1 / np.sqrt(np.where(sigma.variances > 0, sigma.variances, np.inf))
-    return replace(sigma, source=Scaled(sigma.source, scales)).with_diagonal(np.ones(len(scales)))
+    scaled = replace(sigma, source=Scaled(sigma.source, scales), known=None)
+    return scaled.with_diagonal(np.ones(len(scales)))
 
 
 def _constants_cleared(sigma: Covariance) -> Source:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.factoring import attempt, solved
+from blockmvn.algorithms.cholesky import Factorization, attempt
 from blockmvn.algorithms.normals import Normals
+from blockmvn.algorithms.sensitivity import solved
 from blockmvn.algorithms.survey import Covariance
 from blockmvn.algorithms.tables import double, times
 from blockmvn.tiles.blas_threads import single_thread
@@ -75,7 +75,9 @@ class Spectrum:
         start = self.start if near is None else np.vstack([near, self.start[1:]])
         with single_thread():
             found = _lowest(lambda rows: -solved(self.run, factor, rows), start, 25, 1e-7)
-        return Eigenpair(shift - 1 / found.value, found.vector, found.residual / found.value**2)
+        return Eigenpair(
+            shift - 1 / found.value, found.vector, found.residual / found.value / found.value
+        )
 
     def smallest(self, unless_above: float = np.inf) -> Eigenpair | None:
         """A search from above can miss the smallest, so a factorization just below confirms it."""

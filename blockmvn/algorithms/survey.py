@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.algorithms import rounding
+from blockmvn.algorithms.kernels import kernel_of
+from blockmvn.algorithms.rounding import Rounding, asymmetry_allowed
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import Labelled, Labels
@@ -15,8 +18,7 @@ from blockmvn.tiles.tile import is_zero
 from blockmvn.tiles.triangle import FromHalf
 from blockmvn.tiles.views import Rediagonalized, View, refuse_not_finite, take
 
-LEAST_ASYMMETRY = 1e-10
-"""Always tolerated: what inverting or multiplying in float64 leaves behind."""
+WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,22 @@ class Covariance:
     """Where its variables are in the user's matrix, whose `name` and `labels` it keeps."""
     eliminated: int = 0
     """For a conditional covariance, how many variables were given. `variances` are from before."""
+    known: Rounding | None = None
+    """Its rounding, where more is known of that than `variances` and `precision` show."""
+    flaw: str | None = None
+    """Why the model that it comes from may be invalid."""
+
+    @property
+    def rounding(self) -> Rounding:
+        return self.known or rounding.inferred(self.variances, self.precision, self.source.dtype)
+
+    @property
+    def way_out(self) -> str:
+        """What to do if it is indefinite."""
+        if (self.variances < -self.rounding.noise).any():
+            at = self.called(int((self.variances < -self.rounding.noise).argmax()))
+            return f"A variance cannot be negative: correct that of {at}, or leave it out."
+        return self.flaw or WAY_OUT
 
     @property
     def grid(self) -> Grid:
@@ -54,6 +72,7 @@ class Covariance:
             first=first,
             axis=axis,
             positions=positions,
+            known=self.rounding.of(variables),
         )
 
     def with_diagonal(self, variances: Array) -> "Covariance":
@@ -71,11 +90,6 @@ class Covariance:
     @property
     def own_labels(self) -> Labels | None:
         return self.labels and tuple(self.labels[self.position(at)] for at in range(self.axis.size))
-
-
-def asymmetry_allowed(precision: float) -> float:
-    """Relative to √(σᵢᵢσⱼⱼ). Single precision gets room for the rounding of a long sum."""
-    return max(LEAST_ASYMMETRY, 2 * precision, min(32 * precision, 2e-6))
 
 
 def lower_share(first: Array) -> float:
@@ -121,6 +135,8 @@ class _Compare:
 
     source: Source
     scales: Array
+    excuses: Array
+    """A gap up to the product of two of these is rounding, however small the variances are."""
     name: str
 
     def __call__(self, tile: Array, place: Place) -> Array:
@@ -149,8 +165,11 @@ class _Compare:
             at = slice(rows.start + band.start, rows.start + band.stop)
             refuse_not_finite(below, at, cols, self.name)
             with np.errstate(all="ignore"):
-                gaps = np.abs(below - above) / self.scales[at, None] / self.scales[cols]
-            gaps[below == above] = 0
+                gaps = np.abs(below - above)
+                gaps[gaps / self.excuses[at, None] <= self.excuses[cols]] = 0
+                gaps /= self.scales[at, None]
+                gaps /= self.scales[cols]
+            gaps[np.isnan(gaps)] = 0
             i, j = divmod(int(gaps.argmax()), gaps.shape[1])
             if gaps[i, j] >= worst.gap:
                 gap = max(float(gaps[i, j]), 1e-300)
@@ -195,11 +214,15 @@ def survey(run: Runner, sigma: Labelled) -> Covariance:
     source, axis = run.admit(sigma.source, grid), grid.rows
     dtype: DType = np.result_type(source.dtype, np.float64)
     variances = diagonal(run, source, axis).real.astype(np.float64)
-    first = envelope(source, axis)
+    first, kernel = envelope(source, axis), kernel_of(sigma.source)
+    precision = max(sigma.precision, kernel.accuracy if kernel else 0.0)
+    known = rounding.inferred(variances, precision, sigma.source.dtype, exact=kernel is not None)
     if not source.symmetric:
         # Chunks that cost a decoding are kept as they are checked, so that none is decoded again.
         kept = run.scratch("checked", grid, dtype, lower_share(first)) if source.decodes else None
-        compare = _Compare(source, np.sqrt(np.abs(np.nan_to_num(variances))), sigma.name)
+        sizes = np.abs(np.nan_to_num(variances))
+        excuses = rounding.asymmetry_excused(sizes, known, sigma.precision)
+        compare = _Compare(source, np.sqrt(sizes), np.sqrt(excuses), sigma.name)
         found = run.run(
             Step(
                 "check",
@@ -225,7 +248,8 @@ def survey(run: Runner, sigma: Labelled) -> Covariance:
             source = FromHalf(kept, "lower")
         elif worst.gap:
             source = Averaged(source, axis.tile)
-    return Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
+    checked = Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
+    return replace(checked, known=known, flaw=kernel.flaw() if kernel else None)
 
 
 def _asymmetric(sigma: Labelled, worst: _Finding, found: list[_Finding]) -> InputError:
@@ -237,11 +261,13 @@ def _asymmetric(sigma: Labelled, worst: _Finding, found: list[_Finding]) -> Inpu
                 f'say so with triangle="{full}".'
             )
     kind = "Hermitian" if sigma.source.dtype.kind == "c" else "symmetric"
+    coarser = rounding.power_above(min(worst.gap, 1.0))
+    stated = f", or average the two by stating precision={coarser:g}" * (coarser < 1)
     return InputError(
         f"{sigma.name} is not {kind}: {_pair(sigma, worst)}. That is the worst pair, "
         f"{worst.gap:.2g} apart as correlations, where rounding explains "
-        f"{asymmetry_allowed(sigma.precision):.2g}. Correct the matrix, trust one half with "
-        "`triangle`, or state a coarser `precision`."
+        f"{asymmetry_allowed(sigma.precision):.2g}. Correct the matrix, or trust one half with "
+        f"`triangle`{stated}."
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.algorithms import advice
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.solving import forward
 from blockmvn.algorithms.tables import Minus, RowSums, double, row_sums, square
@@ -58,7 +59,8 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
     run.reserve(16 * x.shape[0], "a number for each row")
     sizes = np.sqrt(np.maximum(row_sums(run, z, z.grid, square) / max(rank, 1), 1))
     eps = max(2 * rounding_of(source.dtype) for source in (x, factor.lower))
-    spreads = 8 * np.sqrt(max(factor.error, 1e-14, (64 * eps) ** 2) * factor.variances[rest])
+    least = max(1e-14, (64 * eps) ** 2) * factor.variances
+    spreads = 8 * np.sqrt(np.maximum(factor.unexplained, least)[rest])
     # A large mean rounds the data, and the error of one variable passes to those it determines.
     level = np.zeros(factor.d) if mean is None else 16 * eps * np.abs(mean)
     kept = (level[order[:rank]] / np.sqrt(factor.variances[order[:rank]])).max(initial=0)
@@ -78,7 +80,8 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
         raise OffSupportError(
             f"row {row} is impossible under this singular covariance: "
             f"{messages.variable(int(rest[at]), factor.labels)} is {gap:.3g} away from the value "
-            "that the other variables fix. Correct it, or factor with `jitter`.",
+            "that the other variables fix. Correct it, or change the covariance: "
+            f"{advice.to_definite(factor)}.",
             rank + at,
         )
 

@@ -1,16 +1,20 @@
 """Where an operation gets its factor: from an earlier call, or from its own job."""
 
+import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.algorithms import advice, sensitivity
 from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.factoring import Method, factorize, finest
-from blockmvn.algorithms.kernels import Kernel
+from blockmvn.algorithms.factoring import Method, factorize
+from blockmvn.algorithms.kernels import kernel_of
 from blockmvn.algorithms.survey import lower_share, survey
+from blockmvn.algorithms.tolerance import finest
 from blockmvn.api.arguments import (
     MatrixLike,
     covariance_from,
@@ -52,6 +56,35 @@ class Basis(ABC):
     tolerance: float | None = None
     span: int = 0
     """The size of the largest matrix involved, if that is not d."""
+    usual_tile: int | None = None
+    """The tile size that the first job would have had without a budget."""
+    sound: bool | None = None
+    """Whether one pass showed that solves keep their digits."""
+    extremes: sensitivity.Extremes | None = None
+
+    def ordering_tile(self, job: Job) -> int:
+        """The tile size that decides the order of elimination, which `memory` must not change."""
+        if self.usual_tile is None:
+            self.usual_tile = self.request("").sizing.choose(job.options.tile, sys.maxsize)
+        if draft := job.workspace.draft:
+            with suppress(FileNotFoundError):  # a resumed run may have been given other options
+                return int(draft.run.read("usual-tile"))
+            draft.run.make()
+            draft.run.put("usual-tile", str(self.usual_tile).encode())
+        return self.usual_tile
+
+    def warn_of_digits(self, job: Job, factor: Factorization, what: str) -> None:
+        """After a solve. What it costs to know is spent once for each factor."""
+        if not factor.rank:
+            return
+        if self.extremes is None:
+            if self.sound is None:
+                self.sound = sensitivity.plainly_sound(job, factor)
+            if self.sound:
+                return
+            self.extremes = sensitivity.extremes(job, factor)
+        if warning := advice.few_digits(what, factor, self.extremes):
+            messages.warn(warning)
 
     def center(self, mean: MatrixLike) -> Labelled | None:
         return mean_from(self.mean if mean is None else mean, self.d, self.labels)
@@ -168,7 +201,8 @@ class Recipe(Basis):
                 "`points` order the variables for compression, so they need a `tolerance`."
             )
         places = None if points is None else _points(points, self.sigma)
-        own = source.points[source.rows] if tolerance and isinstance(source, Kernel) else None
+        kernel = kernel_of(source) if tolerance else None
+        own = kernel.points[kernel.rows] if kernel else None
         self.method = Method(
             dtype,
             jitter=None if isinstance(jitter, str) else jitter,
@@ -192,20 +226,12 @@ class Recipe(Basis):
         if not self.tolerance:
             share = lower_share(envelope(self.sigma.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
-        factor = factorize(job, survey(job, self.sigma), self.method, room)
+        method = replace(self.method, usual_tile=self.ordering_tile(job))
+        factor = factorize(job, survey(job, self.sigma), method, room)
         if factor.jitter is not None:
             messages.log.info(
                 f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"
             )
-        if np.finfo(self.dtype).bits == 32 and factor.least_pivot < 3e-4:
-            messages.warn(
-                f"{self.sigma.name} is ill-conditioned for float32. Its samples are sound, but its "
-                "log determinant and solves may have only a digit or two. For those use "
-                'dtype="float64".'
-            )
-        if factor.rank < factor.d:
-            messages.warn(
-                f"{self.sigma.name} is singular, of rank {factor.rank:,} with {factor.d:,} "
-                "variables. Its samples keep its exact linear relations."
-            )
+        if warning := advice.on_factoring(self.sigma.name, factor):
+            messages.warn(warning)
         return factor

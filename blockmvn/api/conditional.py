@@ -5,9 +5,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from blockmvn import messages
 from blockmvn.algorithms import blocks, conditioning
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.conditioning import Conditioned
+from blockmvn.algorithms.factoring import Method
 from blockmvn.algorithms.survey import survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.alignment import warn_if_indexed_by_position
@@ -73,12 +75,19 @@ class _Given(Basis):
         self.factor: Factorization | None = None
         self.identity: str | None = None
 
+    def method(self, job: Job) -> Method:
+        return Method(self.dtype, usual_tile=self.ordering_tile(job))
+
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
             order, sigma = np.argsort(self.given), survey(job, self.sigma)
             values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
-            self.found = conditioning.condition(job, sigma, self.given[order], values[order], mean)
+            self.found = conditioning.condition(
+                job, sigma, self.given[order], values[order], mean, self.method(job)
+            )
             self.tile = job.tile
+            if self.found.caveat:
+                messages.warn(self.found.caveat)
         elif self.sigma.identity() != self.identity:
             raise InputError(
                 f"{self.sigma.name} has changed since it was conditioned. Call `condition` again."
@@ -86,9 +95,11 @@ class _Given(Basis):
         return self.found.admitted(job)
 
     def factorize(self, job: Job) -> Factorization:
-        if job.workspace.draft:  # a resumable job always takes the same steps
-            return conditioning.conditional_factor(job, self.conditioned(job))
-        self.factor = self.factor or conditioning.conditional_factor(job, self.conditioned(job))
+        if job.workspace.draft or not self.factor:  # a resumable job always takes the same steps
+            factor = conditioning.conditional_factor(job, self.conditioned(job), self.method(job))
+            if job.workspace.draft:
+                return factor
+            self.factor = factor
         return self.factor.admitted(job)
 
     def own_mean(self) -> Array | None:
@@ -142,7 +153,7 @@ class Conditional:
 
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
-            job.run(blocks.schur_step(given.conditioned(job).parts, s))
+            blocks.write_complement(job, given.conditioned(job).parts, given.method(job), s)
             return Result(
                 "covariance",
                 {"data": Labelled(s, rows=given.labels, cols=given.labels, dims=SQUARE)},

@@ -1,5 +1,6 @@
 """A Cholesky factor."""
 
+import math
 import os
 from dataclasses import replace
 from typing import Any, Unpack
@@ -7,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import checking, cholesky
+from blockmvn.algorithms import advice, checking, cholesky, factoring, sensitivity
 from blockmvn.algorithms.survey import lower_share, survey
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path
@@ -18,6 +19,7 @@ from blockmvn.api.operations import Operations
 from blockmvn.api.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.resume import run_unstored
 from blockmvn.errors import InputError
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.storage.locations import Location, folder_at
@@ -56,6 +58,27 @@ class Factor(Operations):
     @property
     def rank(self) -> int:
         return self._factor.rank
+
+    @property
+    def condition_number(self) -> float:
+        """The correlation matrix's largest eigenvalue over its smallest, within a factor of 10.
+
+        It is infinite if Σ is singular. The first use estimates it, in about 30 passes over L. A
+        solve loses about log₁₀ of it in digits.
+
+        >>> round(cholesky([[1.0, 0.8], [0.8, 1.0]]).condition_number)
+        9
+        """
+        basis = self._basis
+        if self.rank < basis.d:
+            return math.inf
+        if basis.extremes is None:
+            basis.extremes = run_unstored(
+                basis.request("condition number", 1),
+                lambda job: sensitivity.extremes(job, basis.factorize(job)),
+                self._options,
+            )
+        return basis.extremes.condition
 
     @property
     def permutation(self) -> Array | None:
@@ -116,9 +139,14 @@ class Factor(Operations):
                     f"the leading block of {name} is not the matrix that was factored: they differ "
                     f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            larger = cholesky.extend(job, sigma.jittered(old.jitter or 0.0), factor, lower)
-            larger = replace(larger, jitter=old.jitter)
-            return to_result(job, larger, recipe.mean)
+            sigma = sigma.jittered(old.applied_jitter)
+            flaw = "`extend` needs a definite matrix. Use `cholesky`, which takes singular ones."
+            larger = cholesky.extend(job, replace(sigma, flaw=flaw), factor, lower)
+            doubtful = replace(larger, caveat=advice.nearly_singular(name))
+            larger = factoring.judged(job, sigma, larger) or doubtful
+            if warning := advice.on_factoring(name, larger):
+                messages.warn(warning)
+            return to_result(job, replace(larger, jitter=old.jitter), recipe.mean)
 
         request = recipe.request("extend", inputs={"factor": self._lower})
         return Factor(deliver_parts(request, work, out, run), run)

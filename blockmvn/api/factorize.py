@@ -74,6 +74,7 @@ class _Kept(Basis):
         job.workspace.check_disk()
         job.began = self.made = True
         options = replace(self.options, tile=job.tile)
+        self.recipe.usual_tile = self.ordering_tile(job)
         return _factor(self.recipe, self.path, options, reuse=job.resumed)._factor
 
 

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms import sampling, solving, whitening
+from blockmvn.algorithms import advice, sampling, solving, whitening
 from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.algorithms.tables import Plus, column_of, double, reorder
 from blockmvn.api.allowance import opens_files
@@ -45,7 +45,10 @@ class Operations:
     ) -> Any:
         def work(job: Job) -> Result:
             factor = self._basis.factorize(job)
-            return Result(request.operation, {"data": compute(job, factor)}, facts(factor))
+            data = compute(job, factor)
+            if request.operation != "correlate":  # all others divide by L
+                self._basis.warn_of_digits(job, factor, f"the result of `{request.operation}`")
+            return Result(request.operation, {"data": data}, facts(factor))
 
         run = self._options.updated(options)
         return returned(deliver(request, work, out, run), out, run)
@@ -264,6 +267,6 @@ def _need_full_rank(factor: Factorization, consequence: str) -> None:
     if factor.rank < factor.d:
         raise InputError(
             f"the covariance is singular (rank {factor.rank:,} of {factor.d:,}), so it "
-            f"{consequence}. `whiten` and `mahalanobis` work on its support, and `jitter` makes it "
-            "definite."
+            f"{consequence}. `whiten` and `mahalanobis` work on its support, and "
+            f"{advice.to_definite(factor)}."
         )

@@ -1,12 +1,13 @@
 """Schur complements and the block LDLᵀ decomposition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms import blocks
-from blockmvn.algorithms.survey import survey
+from blockmvn import messages
+from blockmvn.algorithms import advice, blocks
+from blockmvn.algorithms.survey import Covariance, survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
@@ -20,6 +21,7 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.source import Target
 from blockmvn.tiles.step import copy
 from blockmvn.tiles.views import Window
 
@@ -44,6 +46,15 @@ def _checked(sigma: MatrixLike, leading: int) -> tuple[Recipe, int, int]:
     return recipe, leading, recipe.d - leading
 
 
+def _complement(job: Job, recipe: Recipe, sigma: Covariance, p: int, out: Target) -> blocks.Split:
+    parts = blocks.split(job, sigma, np.arange(p), np.arange(p, recipe.d))
+    method = replace(recipe.method, usual_tile=recipe.ordering_tile(job))
+    blocks.write_complement(job, parts, method, out)
+    if warning := advice.few_conditional_digits("the Schur complement", sigma.name, parts.error):
+        messages.warn(warning)
+    return parts
+
+
 @opens_files
 def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
@@ -54,8 +65,7 @@ def schur(
 
     def work(job: Job) -> Result:
         s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
-        parts = blocks.split(job, survey(job, recipe.sigma), np.arange(p), np.arange(p, p + q))
-        job.run(blocks.schur_step(parts, s))
+        parts = _complement(job, recipe, survey(job, recipe.sigma), p, s)
         labels = parts.rest.own_labels
         return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
 
@@ -81,10 +91,10 @@ def block_ldl(
             for name, shape in shapes.items()
         )
         checked = survey(job, recipe.sigma)
-        parts = blocks.split(job, checked, np.arange(p), np.arange(p, p + q))
+        parts = _complement(job, recipe, checked, p, s)
         job.run(blocks.multiplier_step(parts, m))
         job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))
-        job.run(blocks.schur_step(parts, s))
+        recipe.warn_of_digits(job, parts.leading, "the multiplier")
         arrays = {
             "multiplier": Labelled(m, rows=last, cols=first, dims=("variable", "given")),
             "leading": Labelled(a, rows=first, cols=first, dims=("given", "given_2")),

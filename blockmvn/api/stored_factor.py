@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn.algorithms.cholesky import Factorization
+from blockmvn.algorithms.rounding import EPS
 from blockmvn.engine.job import Job
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
@@ -47,6 +48,14 @@ def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> 
     return Labelled(target, rows=labels, ndim=1)
 
 
+def with_mean(job: Job, arrays: dict[str, Labelled], mean: Array | None) -> dict[str, Labelled]:
+    """A covariance under `data`, with the means that belong to it."""
+    if mean is None:
+        return arrays
+    data = replace(arrays["data"], mean=mean)
+    return {**arrays, "data": data, "mean": stored_vector(job, "mean", mean, data.rows)}
+
+
 def vector_of(result: Result, name: str) -> Array | None:
     return result.arrays[name].source.block()[:, 0] if name in result.arrays else None
 
@@ -64,9 +73,12 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
     if mean is not None:
         arrays["mean"] = stored_vector(job, "mean", mean, labels)
-    return Result(
-        "factor", arrays, {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
-    )
+    if factor.slack is not None:
+        arrays["slack"] = stored_vector(job, "slack", factor.slack, labels)
+    found = {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
+    if factor.accuracy > EPS:
+        found["input_precision"] = factor.accuracy
+    return Result("factor", arrays, found)
 
 
 def from_result(result: Result) -> Factorization:
@@ -84,6 +96,8 @@ def from_result(result: Result) -> Factorization:
         tolerance=found.get("tolerance"),
         compression=found.get("compression"),
         achieved=found.get("achieved_error"),
+        accuracy=found.get("input_precision", 0.0),
+        slack=vector_of(result, "slack"),
     )
 
 

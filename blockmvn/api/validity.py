@@ -6,13 +6,14 @@ from typing import Any, Unpack
 from blockmvn import messages
 from blockmvn.algorithms import diagnosis, nearest, repairing
 from blockmvn.algorithms.diagnosis import Diagnosis
-from blockmvn.algorithms.survey import survey
+from blockmvn.algorithms.survey import Covariance, survey
 from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, number, one_of, real
 from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver
 from blockmvn.api.returns import returned
+from blockmvn.api.stored_factor import with_mean
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import run_unstored
@@ -70,18 +71,21 @@ def repair(
         floor = number("min_eigenvalue", min_eigenvalue, zero=True, below=1)
     d, labels = recipe.d, recipe.labels
 
+    def checked(job: Job) -> Covariance:
+        return repairing.without_noise(job, survey(job, recipe.sigma))
+
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), double(recipe.sigma.source))
         if method == "nearest":
-            real(recipe.sigma, 'method="nearest"')
+            real(recipe.sigma, 'method="nearest", unlike "shrink",')
             job.reserve(
                 nearest.COPIES * 8 * d * d,
                 "the nearest matrix, which is found in memory,",
                 'Use method="shrink"',
             )
-            found = repairing.to_nearest(survey(job, recipe.sigma), floor, run.progress)
+            found = repairing.to_nearest(checked(job), floor, run.progress)
         else:
-            found = repairing.shrink(job, survey(job, recipe.sigma), floor)
+            found = repairing.shrink(job, checked(job), floor)
         job.run(
             Step(
                 "write",
@@ -94,6 +98,11 @@ def repair(
         )
         if not found.distance:
             messages.log.info(f"{recipe.sigma.name} needed no repair")
+        if recipe.mean is not None and job.export:
+            messages.warn(
+                f"{out} has no place for the mean that came with {recipe.sigma.name}. Write to "
+                ".zarr, or pass `mean` when you draw."
+            )
         facts = {
             "method": method,
             "min_eigenvalue": floor,
@@ -101,7 +110,7 @@ def repair(
             "alpha": found.alpha,
         }
         data = Labelled(target, rows=labels, cols=labels, dims=SQUARE, notes=facts)
-        return Result("repair", {"data": data}, facts)
+        return Result("repair", with_mean(job, {"data": data}, recipe.mean), facts)
 
     array = deliver(
         recipe.request("repair", returns=d * d, method=method, min_eigenvalue=floor), work, out, run

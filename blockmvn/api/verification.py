@@ -106,6 +106,8 @@ def _residual(
         if order is not None:
             rows = order if found.order is None else order[found.order]
             admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])
+            if found.slack is not None:
+                admitted = replace(admitted, slack=found.slack[order.argsort()])
         error = None
         if found.tolerance:
             ordered = compression.in_order(job, checked, admitted.order).jittered(

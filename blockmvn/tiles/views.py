@@ -98,13 +98,13 @@ class Taken(View):
     the indices on at least one side are sorted.
     """
 
-    def __init__(self, base: Source, rows: Array, cols: Array) -> None:
+    def __init__(self, base: Source, rows: Array, cols: Array, edge: int = 256) -> None:
         super().__init__(base, rows, cols)
         self.rows, self.cols = rows, cols
         self.shape = len(rows), len(cols)
         self.symmetric = base.symmetric and np.array_equal(rows, cols)
         fitting = base.chunk and 64 <= base.chunk[0] * base.chunk[1] <= 2**22
-        self.blocks = base.chunk if base.chunk and fitting else (256, 256)
+        self.blocks = base.chunk if base.chunk and fitting else (edge, edge)
         self.chunk = None
         self.workspace += self.blocks[0] * self.blocks[1] * base.dtype.itemsize
 
@@ -251,8 +251,11 @@ class Mirrored(TargetView):
         return lower + upper if lower and upper else None
 
 
-def take(source: Source, rows: Array | None, cols: Array | None) -> Source:
-    """The cheapest view of chosen rows and columns. None chooses all."""
+def take(source: Source, rows: Array | None, cols: Array | None, tile: int = 256) -> Source:
+    """The cheapest view of chosen rows and columns. None chooses all.
+
+    A source without chunks is read in blocks no larger than a `tile`.
+    """
     if rows is None and cols is None:
         return source
     down = np.arange(source.shape[0]) if rows is None else rows
@@ -261,4 +264,4 @@ def take(source: Source, rows: Array | None, cols: Array | None) -> Source:
         return cast(Source, own(down, across))
     if all(len(run) and (np.diff(run) == 1).all() for run in (down, across)):
         return Window(source, *(slice(int(run[0]), int(run[-1]) + 1) for run in (down, across)))
-    return Taken(source, down, across)
+    return Taken(source, down, across, max(64, min(tile, 256)))
