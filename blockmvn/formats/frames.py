@@ -127,7 +127,8 @@ def _wrapped(value: Any, name: str) -> Any:
             whole = arrow.chunked_array if isinstance(value, arrow.Array) else arrow.table
             value = whole([value] if isinstance(value, arrow.Array) else value)
     narwhals = importlib.import_module("narwhals")
-    found = narwhals.from_native(value, allow_series=True, pass_through=True)
+    lazy = _library(value) == "dask"
+    found = None if lazy else narwhals.from_native(value, allow_series=True, pass_through=True)
     if not isinstance(found, narwhals.DataFrame | narwhals.Series):
         raise InputError(
             f"{name} is a {type(value).__name__} of {_library(value)}, which is no table in "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from blockmvn.formats.cells import MISSING, Dialect
+from blockmvn.formats.labels import person_columns
 
 Row = list[str]
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
@@ -63,6 +64,12 @@ def unlike_the_rest(first: Row, rest: Sequence[Row], dialect: Dialect) -> bool:
     return 2 * far > len(values)
 
 
+def has_empty_corner(first: Row, rest: Sequence[Row]) -> bool:
+    """Whether only a first row's first cell is empty, above cells that could name their rows."""
+    column = [row[0] for row in rest]
+    return not first[0] and all(first[1:]) and all(column) and len(set(column)) == len(column) > 1
+
+
 def _is_corner(corner: str, column: Row, unlike: bool, dialect: Dialect) -> bool:
     """Whether a cell heads the first column, where it could be the first row's name."""
     if not corner:
@@ -119,6 +126,8 @@ def header_in_comment(comment: str, body: Sequence[Row], dialect: Dialect, wides
     names = dialect.split(words) if dialect.delimiter in words else words.split()
     named_rows = dialect.is_text(body[-1][0])
     columns = max(len(trimmed(row)) for row in body) - named_rows
+    if person_columns(names):
+        return names
     if any(map(dialect.is_number, names)):
         return []
     if widest and len(trimmed(names)) not in (columns, columns + named_rows):

@@ -13,7 +13,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats import forms, plain, sas
 from blockmvn.formats.cells import Dialect, Line, detect, label
 from blockmvn.formats.choice import Hints, column_positions
-from blockmvn.formats.headers import unlike_the_rest
+from blockmvn.formats.headers import has_empty_corner, unlike_the_rest
 from blockmvn.formats.labels import collected
 from blockmvn.formats.layout import (
     HEAD_LINES,
@@ -122,10 +122,14 @@ class Table:
             )
         unsettled = not self.layout.header and self.hints.header is None and height > 1
         first, *rest = [row[self.layout.named_rows :] for row in self.top] or [[]]
-        if unsettled and not self.hints.vector and unlike_the_rest(first, rest, self.dialect):
+        if not unsettled or self.hints.vector or not first:
+            return None
+        corner = len(first) > 1 and all(rest) and has_empty_corner(first, rest)
+        if corner or unlike_the_rest(first, rest, self.dialect):
             return (
-                f"the first row of {self.name} was read as data. If it holds the columns' names, "
-                "as pandas' header may, pass header=True, and otherwise header=False."
+                f"the first row of {self.name} was read as data{' with a missing value' * corner}. "
+                "If it holds the columns' names, as pandas' header may, pass header=True, and "
+                "otherwise header=False."
             )
         return None
 
