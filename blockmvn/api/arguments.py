@@ -25,6 +25,7 @@ from blockmvn.formats.objects import from_object
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.roles import id_columns, numbers_as_labels, picked
+from blockmvn.futures import resolved
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
@@ -52,6 +53,7 @@ def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = Fa
 
 
 def opened(value: MatrixLike, name: str, hints: Hints) -> Labelled:
+    value = resolved(value, name)
     if is_path(value):
         array = open_path(value, hints)
     elif is_frame(value):

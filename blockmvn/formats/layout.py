@@ -167,14 +167,18 @@ def _judged(
     if (start := _first_numbers(rows, dialect)) is None:
         raise _no_numbers(name, len(head), rows, dialect)
     start = _below_header(start, rows, lines, dialect)
-    if _begins_with_size(rows[start:]):
+    headed = start > 0 and len(rows[start - 1]) == len(rows[start]) > 1 and all(rows[start - 1][1:])
+    if _begins_with_size(rows[start:]) and not headed:
         rows[start] = []
         start += 1
     elif header is None and (start == 0 or _too_short(rows[start - 1], rows[start])):
         texts = [line for _, line in lines[start:]]
         start += headers.numbers_are_names(texts, rows[start:], dialect)
     elif header and (start == 0 or _too_short(rows[start - 1], rows[start])):
-        start += 1
+        # NumPy's header is a comment, and then the first row is data, unless it looks otherwise.
+        remarks = [line for number, line in head if number in skipped and number < lines[0][0]]
+        commented = remarks and headers.header_in_comment(remarks[-1], rows, dialect, True)
+        start += bool(start or not commented or headers.unlike_the_rest(rows[0], rows[1:], dialect))
     start = _with_empty_rows(start, rows)
     if not (body := rows[start:]):
         raise InputError(f"{name} has a header, but no numbers.")

@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
@@ -31,6 +32,18 @@ _RANGE = ""
 
 def _arrow(module: str = "pyarrow") -> Any:
     return messages.require(module, "parquet", "Parquet")
+
+
+@contextmanager
+def _plain_allocator() -> Iterator[None]:
+    """Arrow's own keeps tens of megabytes that it has been given back."""
+    arrow = _arrow()
+    before = arrow.default_memory_pool()
+    arrow.set_memory_pool(arrow.system_memory_pool())
+    try:
+        yield
+    finally:
+        arrow.set_memory_pool(before)
 
 
 def parts_among(keys: list[str], name: str) -> list[str]:
@@ -218,12 +231,14 @@ def _table(path: str, name: str, hints: Hints) -> _Table:
     return _Table([_Part(f"{path}/{key}", key, name) for key in keys], name, hints)
 
 
+@_plain_allocator()
 def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
     array = _table(path, name, hints).read(name, hints)
     cols = array.cols if labels_from_text(array.cols) else None
     return replace(array, cols=cols, notes={"format": "Parquet", **array.notes})
 
 
+@_plain_allocator()
 def read_column(path: str, name: str, column: str) -> Labels:
     table = _table(path, name, Hints())
     (at,) = column_positions([column], table.names, 0, name)

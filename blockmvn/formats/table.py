@@ -23,6 +23,7 @@ from blockmvn.formats.layout import (
     is_named_row,
     shaped_like_a_row,
 )
+from blockmvn.formats.levels import flattened
 from blockmvn.formats.parsed import Parsed
 from blockmvn.formats.spool import allowance
 from blockmvn.formats.text_columns import TextColumns
@@ -71,7 +72,9 @@ class Table:
         rest = self._filled(lines)
         head = _head(rest)
         self.dialect = _dialect(head, name, hints.decimal, delimiter)
-        self.layout = find_layout(head, self.dialect, name, self._header(head))
+        head, self.depth = (head, 0) if hints.header is False else flattened(head, self.dialect)
+        header = True if self.depth else self._header(head)
+        self.layout = find_layout(head, self.dialect, name, header)
         self.keys = sas.key_columns(self.layout)
         first = self.layout.first_line
         self.top = [
@@ -120,12 +123,20 @@ class Table:
                 f"{self.name}, line {self.struck_out}: a row that begins with # was skipped as a "
                 "comment. Delete it, or put its name in quotes."
             )
-        unsettled = not self.layout.header and self.hints.header is None and height > 1
-        first, *rest = [row[self.layout.named_rows :] for row in self.top] or [[]]
-        if not unsettled or self.hints.vector or not first:
+        return None if self.hints.vector or height < 2 else self._doubt_of_first_row()
+
+    def _doubt_of_first_row(self) -> str | None:
+        layout, (first, *rest) = self.layout, self.top or [[]]
+        corner = len(first) > 1 and has_empty_corner(first, rest)
+        if layout.header and corner and (layout.named_rows or not layout.header[0]):
+            return (
+                f"{self.name}, line {layout.first_line}: a row without a name was read as data. "
+                "If it is a second line of the header, join the two."
+            )
+        if layout.header or self.hints.header is not None:
             return None
-        corner = len(first) > 1 and all(rest) and has_empty_corner(first, rest)
-        if corner or unlike_the_rest(first, rest, self.dialect):
+        first, *rest = [row[layout.named_rows :] for row in [first, *rest]]
+        if corner or (first and unlike_the_rest(first, rest, self.dialect)):
             return (
                 f"the first row of {self.name} was read as data{' with a missing value' * corner}. "
                 "If it holds the columns' names, as pandas' header may, pass header=True, and "
@@ -142,7 +153,9 @@ class Table:
 
     def parse(self, size: int = 0) -> Labelled:
         """`size` is the file's, in bytes."""
-        columns = TextColumns(self.layout, self.top, self.dialect, self.hints, self.name)
+        columns = TextColumns(
+            self.layout, self.depth, self.top, self.dialect, self.hints, self.name
+        )
         self.layout = columns.layout
         parsed, large = Parsed(self.name, self.layout, columns.chosen), size > _LARGE
         hidden = not (large and allowance().progress)

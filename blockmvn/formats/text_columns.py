@@ -22,8 +22,15 @@ class TextColumns:
     """Positions are among all the cells of a row, except that `chosen` skips its name."""
 
     def __init__(
-        self, layout: Layout, top: Sequence[Row], dialect: Dialect, hints: Hints, name: str
+        self,
+        layout: Layout,
+        depth: int,
+        top: Sequence[Row],
+        dialect: Dialect,
+        hints: Hints,
+        name: str,
     ) -> None:
+        """`depth` is how many columns name the rows, if they have levels."""
         self.layout, self.hints, self.name = layout, hints, name
         self.names = layout.all_names if layout.header else []
         self.is_sas = sas.key_columns(layout) is not None
@@ -35,7 +42,7 @@ class TextColumns:
         if layout.growth and not every:
             raise InputError(f"{name} is a triangle, so it has no `columns` to pick.")
         wanted = replace(hints, columns=None) if self.is_sas else hints
-        self.roles = roles = roles_of(self.names, width, [0] * named, wanted, name)
+        self.roles = roles = roles_of(self.names, width, range(max(depth, 1) * named), wanted, name)
         if every and roles.keys == [0] and not named and len(roles.numbers) == width - 1:
             self.layout, named = layout.with_named_rows(), True
         everything = every and len(roles.numbers) == width - named
@@ -70,7 +77,7 @@ class TextColumns:
             return replace(select_columns(array, self.hints.columns), mean=None)
         if self.is_sas or self.layout.growth or array.source.shape[0] != parsed.n:
             return array
-        if roles.stated or roles.people:
+        if roles.stated or roles.people or len(roles.keys) > 1:
             columns = [self._column(at, parsed) for at in roles.keys]
             rows = joined(columns, self.name, people=roles.people) if columns else None
         elif not rows:

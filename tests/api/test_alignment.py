@@ -22,7 +22,7 @@ D = 5
 SIGMA = random_covariance(D, condition=5)
 MEAN = np.array([10.5, 20.5, 30.5, 40.5, 50.5])
 KEYS = {
-    "text": pd.Index(["ewe", "ram b", "Größe", "=1+1", "#2 x"]),
+    "text": pd.Index(["ewe", "ram b", "Größe", "=1+1", "x #2"]),
     "integers": pd.Index([1005, 1001, 7, 1002, 100000]),
     "from one": pd.Index([3, 1, 2, 5, 4]),
     "years": pd.Index(range(2019, 2024)),

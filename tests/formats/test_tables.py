@@ -83,11 +83,10 @@ def test_what_pandas_writes_is_read_as_it_was_or_the_user_is_told(
         try:
             saved = bm.open(source, **options).save("t.zarr", overwrite=True)
         except bm.BlockMVNError as error:
-            assert form not in ("parquet", "object")
-            assert str(source) in str(error)
-            return
-    if any(issubclass(w.category, bm.BlockMVNWarning) for w in told):
+            warnings.warn(str(error), bm.BlockMVNWarning, stacklevel=1)
+    if said := [str(w.message) for w in told if w.category is bm.BlockMVNWarning]:
         assert form not in ("parquet", "object")
+        assert source in said[0]
         return
     np.testing.assert_allclose(saved[:], frame.to_numpy(float, na_value=np.nan), rtol=1e-6)
     if cols not in ("default", "months"):
@@ -131,6 +130,13 @@ def test_a_first_row_unlike_the_others_is_told_and_settled(text):
         bm.covariance(table(text))
     close(bm.open("t.csv", header=True), np.loadtxt(BODY.split(), delimiter=","))
     assert bm.covariance(bm.open("t.csv", header=False)).shape == (3, 3)
+
+
+def test_numpys_header_is_the_header_that_is_asked_for():
+    np.savetxt("t.csv", SIGMA, delimiter=",", header="a,b,c,d")
+    close(bm.open("t.csv", header=True), SIGMA)
+    Path("t.csv").write_text("Yields\n2,5,10\n" + BODY)
+    assert bm.open("t.csv", header=True).labels == ["2", "5", "10"]
 
 
 def test_a_variable_may_be_called_what_heads_a_column_of_names():
@@ -246,11 +252,14 @@ def test_the_names_of_a_partitioned_folder_are_a_column():
     close(bm.covariance("t", groups="herd"), centred.T @ centred / 22)
 
 
-def test_two_levels_of_names_in_parquet():
-    names = pd.MultiIndex.from_product([["it's", "west"], [2020, 2021]])
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.parametrize("called", [None, ["region", "year"]])
+def test_two_levels_of_names(form, called):
+    names = pd.MultiIndex.from_product([["it's", "west"], [2020, 2021]], names=called)
     with warnings.catch_warnings(action="ignore"):
-        pd.DataFrame(SIGMA, names, names).iloc[::-1].to_parquet("s.parquet")
-    close(bm.cholesky("s.parquet").lower, np.linalg.cholesky(SIGMA))
+        getattr(pd.DataFrame(SIGMA, names, names).iloc[::-1], f"to_{form}")(f"s.{form}")
+    b = pd.Series([1.0, 2, 3, 4], names)
+    close(bm.cholesky(f"s.{form}").solve(b[::-1]), np.linalg.solve(SIGMA, b))
 
 
 @pytest.mark.parametrize("make", [pl.DataFrame, pa.table, pa.record_batch])
