@@ -21,6 +21,7 @@ from blockmvn.formats.choice import Hints
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.storage.locations import Location, folder_at
+from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
@@ -93,6 +94,9 @@ class _Export(FileOutput):
         job.export = check
 
     def write(self, path: str, array: Labelled, job: Job) -> None:
+        for held in list(job.ledger.holdings):  # the export was promised their room
+            if isinstance(held, MemoryTiles):
+                job.release(held)
         self.writer.save(path, array, job.room, job.options.progress)
 
     def as_written(self, array: Labelled) -> Labelled:

@@ -242,4 +242,6 @@ def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
 def read_column(path: str, name: str, column: str) -> Labels:
     table = _table(path, name, Hints())
     (at,) = column_positions([column], table.names, 0, name)
-    return table.column(at)
+    items = table.items(at)
+    # A null is an empty cell, and not the name "None".
+    return paged(table.n, lambda *span: ("" if x is None else text_of(x) for x in items(*span)))

@@ -26,7 +26,8 @@ from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.remote import RemoteFolder
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.labelled import Labelled, as_column
+from blockmvn.tiles.names import paged
 
 _TABLES = (text.open_text, workbook.open_workbook, parquet.open_parquet)
 """Formats that pick their own columns, since they have more than numbers."""
@@ -127,4 +128,5 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     array = open_path(
         location, replace(hints, columns=None if column is None else [column], vector=True)
     )
-    return list(array.source.block().ravel().tolist())
+    source = as_column(array).source
+    return paged(source.shape[0], lambda *span: source.block(slice(*span))[:, 0].tolist())

@@ -116,3 +116,9 @@ def test_the_groups_of_many_rows_are_not_held(groups):
     """
     call = f"bm.covariance('x.npy', groups={groups}, missing='drop', memory='20MiB')"
     assert added_mebibytes(call, setup) < 20
+
+
+def test_a_null_group_in_parquet_is_missing():
+    pd.DataFrame({"x": [1.0, 2, 4, 3, 9], "g": ["a", "a", None, "b", "b"]}).to_parquet("t.parquet")
+    with pytest.raises(ValueError, match="row 2 is missing"):
+        bm.covariance("t.parquet", groups="g")

@@ -10,7 +10,7 @@ import xarray as xr
 from support import added_mebibytes, needs_proc, peak_mebibytes
 
 import blockmvn as bm
-from blockmvn.formats.writer import writer_for
+from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import TABLE, Labelled
 
@@ -79,3 +79,16 @@ def test_a_file_without_room_is_an_error_that_leaves_no_part_of_it(suffix):
     assert "Traceback" not in failed.stderr
     assert not [path for path in Path().rglob("*") if path.name in ("file", f"x{suffix}")]
     assert np.array_equal(bm.open("a.npy").save(f"x{suffix}")[:], np.load("a.npy"))
+
+
+def test_a_factor_in_memory_gives_its_room_to_the_export(monkeypatch):
+    rooms, band = [], Writer.band
+
+    def watched(self, shape, itemsize, room, *rest):
+        rooms.append(room)
+        return band(self, shape, itemsize, room, *rest)
+
+    monkeypatch.setattr(Writer, "band", watched)
+    bm.simulate(np.eye(300), 10, "x.parquet", seed=1, memory="64MiB")
+    promised, given = rooms
+    assert given == promised
