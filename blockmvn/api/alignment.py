@@ -90,7 +90,7 @@ def _by_guess(theirs: Labels | None, ours: Labels | None, name: str, other: str)
     """A column that holds just the other side's keys is keys. Short of that, the user is told."""
     doubt = None
     for guess, a, b in _pairs(theirs, ours):
-        if guess.repeats and (counts_from(0, a) or counts_from(0, b)):
+        if len(a) != len(b) or (guess.repeats and (counts_from(0, a) or counts_from(0, b))):
             continue
         order = _permutation(a, b, name)
         if order is not None and _moved(order) is None:
@@ -137,16 +137,16 @@ def in_other_order(theirs: Labels | None, ours: Labels | None) -> bool:
     return bool(theirs and ours and _moved(_permutation(theirs, ours, "the labels")) is not None)
 
 
-def stand_in(first: Labels | None, second: Labels | None, names: str) -> Labels | None:
-    """For variables without labels: what to align the second of two keyed inputs with."""
-    if not in_other_order(second, first):
+def between_inputs(first: Labelled, second: Labelled) -> Array | None:
+    """Where the variables have no labels, two keyed inputs must still agree with each other."""
+    if not in_other_order(second.rows, first.rows):
         return None
     messages.warn(
-        f"{names} have the same labels in different orders, and the covariance has none. They were "
-        "matched by name, and the first of them to the covariance by position. Label the "
-        "covariance, or give both its order."
+        f"{first.name} and {second.name} have the same labels in different orders, and the "
+        f"covariance has none. They were matched by name, and {first.name} to the covariance by "
+        "position. Label the covariance, or give both its order."
     )
-    return first
+    return matching(second.rows, first.rows, second.name, first.name)
 
 
 def warn_if_indexed_by_position(values: Labelled, given: Array) -> None:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api.alignment import between_inputs, same_keys
 from blockmvn.api.alignment import matching as matching
 from blockmvn.api.alignment import positions_of as positions_of
-from blockmvn.api.alignment import same_keys
 from blockmvn.api.alignment import unique as unique
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.returns import with_labels
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.choice import Hints, Without
 from blockmvn.formats.frames import from_frame, is_frame
 from blockmvn.formats.keys import held
 from blockmvn.formats.objects import from_object
@@ -40,9 +40,20 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def load(value: MatrixLike, name: str, *, vector: bool = False, table: bool = False) -> Labelled:
+def load(
+    value: MatrixLike,
+    name: str,
+    *,
+    vector: bool = False,
+    table: bool = False,
+    without: str | None = None,
+) -> Labelled:
     """A `table` is data, whose columns are all taken for variables."""
-    array = opened(value, name, Hints(vector=vector, table=table))
+    array = opened(
+        value,
+        name,
+        Hints(vector=vector, table=table, columns=Without(without) if without else None),
+    )
     if table and (ids := id_columns(array)):
         column = messages.quote((array.cols or ())[ids[0]])
         messages.warn(
@@ -62,8 +73,8 @@ def opened(value: MatrixLike, name: str, hints: Hints) -> Labelled:
         return picked(value._array, hints)
     else:
         array = picked(with_labels(from_object(value, name), value), hints)
-    if hints.columns is not None or hints.index is not None:
-        return replace(array, picked=hints.columns is not None or hints.index == ())
+    if hints.picks or hints.index is not None:
+        return replace(array, picked=hints.picks or hints.index == ())
     if array.rows or not (ids := id_columns(array)):
         return array
     guesses = (
@@ -149,8 +160,13 @@ def _beside_its_keys(array: Labelled, labels: Labels | None) -> Labelled:
     return array
 
 
-def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> Labelled:
-    """One finite number for each variable, in the variables' order. A scalar stands for all."""
+def vector_from(
+    value: MatrixLike, name: str, d: int, labels: Labels | None, beside: Labelled | None = None
+) -> Labelled:
+    """One finite number for each variable, in the variables' order. A scalar stands for all.
+
+    `beside` is another input of the call, with a row for each of the same variables.
+    """
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real | complex):
@@ -164,6 +180,8 @@ def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> 
         )
     values = in_memory(array)
     order = matching(array.rows, labels, array.name, "the variables")
+    if order is None and beside and not labels:
+        order = between_inputs(beside, array)
     source = Held(values if order is None else values[order])
     rows = labels or held(chosen(array.rows, order), array.name)
     return Labelled(
@@ -171,8 +189,10 @@ def vector_from(value: MatrixLike, name: str, d: int, labels: Labels | None) -> 
     )
 
 
-def mean_from(value: MatrixLike, d: int, labels: Labels | None) -> Labelled | None:
-    return None if value is None else vector_from(value, "mean", d, labels)
+def mean_from(
+    value: MatrixLike, d: int, labels: Labels | None, beside: Labelled | None = None
+) -> Labelled | None:
+    return None if value is None else vector_from(value, "mean", d, labels, beside)
 
 
 def values_of(vector: Labelled | None) -> Array | None:

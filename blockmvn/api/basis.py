@@ -86,8 +86,8 @@ class Basis(ABC):
         if warning := advice.few_digits(what, factor, self.extremes):
             messages.warn(warning)
 
-    def center(self, mean: MatrixLike) -> Labelled | None:
-        return mean_from(self.mean if mean is None else mean, self.d, self.labels)
+    def center(self, mean: MatrixLike, beside: Labelled | None = None) -> Labelled | None:
+        return mean_from(self.mean if mean is None else mean, self.d, self.labels, beside)
 
     def own_mean(self) -> Array | None:
         """The mean that belongs to the distribution, once it is factorized."""

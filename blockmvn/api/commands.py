@@ -10,12 +10,14 @@ from blockmvn.api.allowance import reading_with
 from blockmvn.api.arguments import MatrixLike, load
 from blockmvn.api.basis import Recipe
 from blockmvn.api.conditional import deferred, mean_and_variance
+from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
 from blockmvn.api.matrices import hints_from, open_with
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
 from blockmvn.api.planning import plan
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.formats.choice import Without
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.tiles.grid import Array
 
@@ -50,10 +52,13 @@ def open_as(
     vector: bool = False,
     table: bool = False,
     if_there: bool = False,
+    groups: str | None = None,
     **reading: Any,
 ) -> Matrix:
     """As `open`, knowing what the file is for, and with an `index` that it may lack."""
     hints = replace(hints_from(**reading), vector=vector, table=table, index_if_there=if_there)
+    if hints.columns is None and is_column(groups):
+        hints = replace(hints, columns=Without(str(groups)))
     return open_with(path, hints, triangle, precision)
 
 

@@ -1,6 +1,7 @@
 """Conditioning on observed variables."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -50,11 +51,12 @@ class _Given(Basis):
         names = chosen(labels, self.given)
         if np.isscalar(values) and not isinstance(values, str):
             values = [values]
-        self.values = vector_from(values, "values", len(self.given), names)
-        if not labels:
-            warn_if_indexed_by_position(self.values, self.given)
         mean = self.sigma.mean if mean is None else mean
         self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
+        seen = replace(self.prior, rows=chosen(self.prior.rows, self.given))
+        self.values = vector_from(values, "values", len(self.given), names, seen)
+        if not labels:
+            warn_if_indexed_by_position(self.values, self.given)
         self.rest = np.setdiff1d(np.arange(d), self.given)
         dtype = double(self.sigma.source)
         if dtype.kind != "c" and double(self.values.source, self.prior.source).kind == "c":

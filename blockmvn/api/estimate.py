@@ -26,9 +26,9 @@ from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, Without
-from blockmvn.formats.labels import labels_from
-from blockmvn.formats.reader import open_path, read_names
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.frames import index_of, is_frame
+from blockmvn.formats.reader import read_keys, read_names
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Grid
@@ -42,38 +42,43 @@ class _Column:
     names: Iterable[Any]
 
 
-def _is_column(groups: Any) -> bool:
+def is_column(groups: Any) -> bool:
     return isinstance(groups, str) and not folder_at(groups).present()
 
 
 def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:
     """Groups may be a column of the table, which then is no variable."""
-    if not _is_column(groups):
+    if not is_column(groups):
         table = load(x, "x", table=True)
         own = groups._array.paths if isinstance(groups, Matrix) else ()
         paths = (folder_at(groups).path,) if is_path(groups) else own
         return replace(table, other_paths=(*table.other_paths, *paths)), groups
     if is_path(x):
-        return open_path(x, Hints(columns=Without(groups))), _Column(read_names(x, groups))
+        return load(x, "x", table=True, without=groups), _Column(read_names(x, groups))
     if isinstance(x, Matrix) and (path := x._array.path) and groups not in (x._array.cols or ()):
-        return x._array, _Column(read_names(path, groups, Hints(pick=x.attrs.get("name"))))
-    if groups in getattr(x, "columns", ()):
-        return load(x.drop(columns=groups), "x"), x[groups]
+        return load(x, "x", table=True), _Column(
+            read_names(path, groups, Hints(pick=x.attrs.get("name")))
+        )
+    if hasattr(x, "iloc") and groups in getattr(x, "columns", ()):
+        return load(x.drop(columns=groups), "x", table=True), x[groups]
+    if is_frame(x):
+        return load(x, "x", table=True, without=groups), x[groups]
     raise InputError(f"groups={groups!r} is neither a file nor a column of the table.")
 
 
 def _names(groups: Any, table: Labelled) -> Iterable[Any]:
     """The group of each row, in the order of the rows."""
-    n, order = table.source.shape[0], None
+    n, rows = table.source.shape[0], f"the rows of {table.name}"
     if isinstance(groups, _Column):
         return groups.names
     if is_path(groups):
-        return names_in(groups, n)
-    if hasattr(groups, "iloc") and len(groups) == n:
-        order = matching(
-            labels_from(groups.index), table.rows, "groups", f"the rows of {table.name}"
-        )
-    return names_of(groups, n, order)
+        names = names_in(groups, n)
+        keys = None if table.rows is None else read_keys(groups)
+        order = matching(keys, table.rows, "groups", rows)
+        return names if order is None else names_of(np.array(list(names), object), n, order)
+    keys = groups._array.rows if isinstance(groups, Matrix) else index_of(groups)
+    fits = not keys or len(keys) == n  # or else its shape is refused
+    return names_of(groups, n, matching(keys, table.rows, "groups", rows) if fits else None)
 
 
 @opens_files

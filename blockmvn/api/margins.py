@@ -11,6 +11,8 @@ from blockmvn.algorithms.variates import family_of, is_variate
 from blockmvn.api.arguments import matching, real, vector_from
 from blockmvn.api.distributions import parse_margin
 from blockmvn.errors import InputError
+from blockmvn.formats.frames import index_of
+from blockmvn.formats.labels import text_of
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
@@ -77,14 +79,19 @@ def _variate(margin: Any, variables: Array, labels: Labels | None, *, shared: bo
     return family_of(margin, len(variables))
 
 
-def _parameter(value: Any, key: str, d: int, labels: Labels | None, paths: list[str]) -> Array:
-    """One value for each variable. A file that they come from is added to `paths`."""
+def _parameter(value: Any, key: str, d: int, labels: Labels | None, read: list[Labelled]) -> Array:
+    """One value for each variable. What they are read from is added to `read`."""
     plain = isinstance(value, int | float | np.number | np.ndarray | list | tuple)
     if plain and np.shape(value) in ((d,), ()) and not np.isnan(value).any():
         return np.full(d, value, float)  # unlike a vector's entries, a truncation may be infinite
-    vector = real(vector_from(value, f"the margin's {key}", d, labels), "a margin")
-    paths += vector.paths
+    beside = next((vector for vector in read if vector.rows), None) if d > 1 else None
+    vector = real(vector_from(value, f"the margin's {key}", d, labels, beside), "a margin")
+    read.append(vector)
     return vector.source.block()[:, 0]
+
+
+def _paths(read: list[Labelled]) -> tuple[str, ...]:
+    return tuple(path for vector in read for path in vector.paths)
 
 
 def _aligned(margins: Margins, d: int, labels: Labels | None) -> Family:
@@ -106,7 +113,8 @@ def _in_order(margins: Any, labels: Labels | None) -> list[Any]:
     if isinstance(margins, Mapping) and not labels:
         raise InputError("margins are given by label, but the variables have none. Pass a list.")
     listed = [margin for _, margin in margins.items()]
-    order = matching(tuple(map(str, margins.keys())), labels, "margins", "the variables")
+    keys = tuple(map(text_of, margins)) if isinstance(margins, Mapping) else index_of(margins)
+    order = matching(keys, labels, "margins", "the variables")
     return listed if order is None else [listed[at] for at in order]
 
 
@@ -118,16 +126,17 @@ def _one_for_all(margin: Any, d: int, labels: Labels | None) -> Margins:
     if is_variate(margin):
         return Margins([(_variate(margin, variables, labels, shared=True), variables)])
     dist, name, given = _bound(margin)
-    paths: list[str] = []
-    parameters = {key: _parameter(value, key, d, labels, paths) for key, value in given.items()}
+    read: list[Labelled] = []
+    parameters = {key: _parameter(value, key, d, labels, read) for key, value in given.items()}
     family = _family(dist, name, parameters, variables, labels)
-    return Margins([(family, variables)], paths=tuple(paths))
+    return Margins([(family, variables)], paths=_paths(read))
 
 
 def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
     """Variables with the same distribution form a family, whatever their parameters."""
     families: list[tuple[Family, Array]] = []
     paths: list[str] = []
+    read: list[Labelled] = []
     groups: dict[int, tuple[Any, str | None, dict[int, dict[str, Any]]]] = {}
     variates: dict[int, tuple[Any, list[int]]] = {}
     for at, item in enumerate(margins):
@@ -141,7 +150,7 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
             continue
         dist, name, given = _bound(margin)
         _, _, members = groups.setdefault(id(dist), (dist, name, {}))
-        members[at] = {key: _parameter(x, key, 1, None, paths)[0] for key, x in given.items()}
+        members[at] = {key: _parameter(x, key, 1, None, read)[0] for key, x in given.items()}
     for dist, name, members in groups.values():
         variables, rows = np.array(list(members)), list(members.values())
         parameters = {key: np.array([row[key] for row in rows]) for key in rows[0]}
@@ -149,7 +158,7 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
     for margin, places in variates.values():
         variables = np.array(places)
         families.append((_variate(margin, variables, labels, shared=False), variables))
-    return Margins(families, paths=tuple(paths))
+    return Margins(families, paths=(*paths, *_paths(read)))
 
 
 def margins_from(margins: Any, d: int, labels: Labels | None) -> Margins:

@@ -129,7 +129,7 @@ def open_with(
             )
         source = source[hints.pick]
     array = opened(source, "the matrix", hints)
-    if hints.columns is not None:
+    if hints.picks:
         array = replace(array, picked=True)
     if triangle:
         if array.ndim != 2 or array.shape[0] != array.shape[1]:

@@ -87,7 +87,7 @@ class Operations:
         """mean + z Lᵀ, for one row or many. A singular factor uses the first `rank` columns."""
         basis = self._basis
         rows = Rows.of(z, "z", basis.d, basis.labels, or_width=basis.width)
-        center = basis.center(mean)
+        center = basis.center(mean, rows.variables)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             dtype = basis.dtype
@@ -117,7 +117,7 @@ class Operations:
         """The z of which x is `correlate(z, mean=mean)`, for one row or many."""
         basis = self._basis
         rows = Rows.of(x, "x", basis.d, basis.labels)
-        center = basis.center(mean)
+        center = basis.center(mean, rows.variables)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             values = values_of(center)
@@ -136,7 +136,7 @@ class Operations:
     ) -> Any:
         basis = self._basis
         rows = Rows.of(x, "x", basis.d, basis.labels)
-        center = basis.center(mean)
+        center = basis.center(mean, rows.variables)
         if basis.dtype.kind == "f" and _any_complex(rows.array, center):
             raise InputError(
                 f"the data is complex, but the covariance is real, so {name} has no meaning."

@@ -58,6 +58,11 @@ class Rows:
     def n(self) -> int:
         return self.array.source.shape[0]
 
+    @property
+    def variables(self) -> Labelled:
+        """The data with a row for each variable."""
+        return Labelled(Transposed(self.array.source), self.array.name, rows=self.array.cols)
+
     def admitted(self, job: Job) -> Source:
         source, name = self.array.source, self.array.name
         source = job.admit(source, Grid.table(*source.shape, job.tile), reread=True)

@@ -79,7 +79,7 @@ class Call:
         reading |= self.given("columns", *flags)
         if self._index() is not None and not (self._indexed and commands.is_factor(path)):
             reading |= {"index": self._index(), "if_there": self._indexed}
-        return commands.open_as(path, **reading) if set(reading) - {"table"} else path
+        return commands.open_as(path, **reading) if set(reading) - {"table", "groups"} else path
 
     def matrix(self, path: str, *, main: bool = True) -> Any:
         """A covariance, opened as the flags say. A stored factor stays a path."""

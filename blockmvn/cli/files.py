@@ -36,7 +36,7 @@ def info(call: Call) -> Report:
 @command
 def covariance(call: Call) -> Report:
     """The sample covariance of the rows of DATA."""
-    table = call.table(call.data, "name", *flags.TEXT, table=True)
+    table = call.table(call.data, "name", *flags.TEXT, table=True, groups=call.groups)
     settings = call.given("groups", "correlation", "missing")
     return written(bm.covariance(table, call.out, **settings, **call.run), call.out)
 

@@ -44,6 +44,11 @@ class Hints:
     table: bool = False
     """Data is wanted, so neither a count nor a triangle stands for a symmetric matrix."""
 
+    @property
+    def picks(self) -> bool:
+        """The user has named the columns that are meant."""
+        return self.columns is not None and not isinstance(self.columns, Without)
+
 
 def _listed(shapes: Shapes, keys: Collection[str]) -> str:
     shown = [f"{messages.quote(key)} ({' × '.join(map(str, shapes[key]))})" for key in keys]

@@ -10,7 +10,7 @@ from blockmvn.formats.labels import person_columns
 Row = list[str]
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}([-/.]\d{1,4}([T ][\d:.+Z-]+)?)?|\d{4}-?[QMW]\d\d?")
-_HEADS_NAMES = re.compile(
+HEADS_NAMES = re.compile(
     r"(.*[ _.])?(id|index|name|label|date|time|timestamp|datetime|year|month|week|day|period"
     r"|sample|subject|site|station|gene|obs|row)s?",
     re.I,
@@ -81,7 +81,7 @@ def _is_corner(corner: str, column: Row, unlike: bool, dialect: Dialect) -> bool
     dates = all(_DATE.fullmatch(cell) and dialect.is_text(cell) for cell in column)
     if dates and len(column) > 1 and not re.search(r"\d", corner):
         return True
-    return bool(_HEADS_NAMES.fullmatch(corner)) and (unlike or all(map(dialect.is_number, column)))
+    return bool(HEADS_NAMES.fullmatch(corner)) and (unlike or all(map(dialect.is_number, column)))
 
 
 def numbers_are_names(lines: Sequence[str], rows: Sequence[Row], dialect: Dialect) -> bool:

@@ -17,7 +17,7 @@ from blockmvn.formats import (
     zarr_store,
 )
 from blockmvn.formats.choice import Hints
-from blockmvn.formats.download import downloaded, split_query
+from blockmvn.formats.download import downloaded
 from blockmvn.formats.freshness import guarded
 from blockmvn.formats.recognition import NAMED, Opener, opener_for
 from blockmvn.formats.roles import picked
@@ -27,7 +27,7 @@ from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled, as_column
-from blockmvn.tiles.names import paged
+from blockmvn.tiles.names import Labels, paged
 
 _TABLES = (text.open_text, workbook.open_workbook, parquet.open_parquet)
 """Formats that pick their own columns, since they have more than numbers."""
@@ -69,10 +69,6 @@ def _blaming(name: str) -> Iterator[None]:
         ) from error
 
 
-def _is_zarr(folder: Folder) -> bool:
-    return not split_query(folder.path)[1] and zarr_store.is_zarr(folder)
-
-
 def _local(folder: Folder, name: str) -> tuple[str, Spool | None]:
     if isinstance(folder, RemoteFolder):
         return downloaded(folder, name)
@@ -92,7 +88,7 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
     name = os.fspath(location)
     hints = hints or Hints()
     refuse_absent(folder, name)
-    if _is_zarr(folder):
+    if zarr_store.is_zarr(folder):
         return picked(zarr_store.open_zarr(folder, name, hints), hints)
     with _blaming(name):
         path, download = _local(folder, name)
@@ -113,7 +109,7 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     name = os.fspath(location)
     hints = hints or Hints()
     refuse_absent(folder, name)
-    if not _is_zarr(folder):
+    if not zarr_store.is_zarr(folder):
         with _blaming(name):
             path, _download = _local(folder, name)
             opener = _opener(path, name)
@@ -130,3 +126,17 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     )
     source = as_column(array).source
     return paged(source.shape[0], lambda *span: source.block(slice(*span))[:, 0].tolist())
+
+
+def read_keys(location: Location) -> Labels | None:
+    """What a file of `read_names` says about whose names they are."""
+    folder, name = folder_at(location), os.fspath(location)
+    if not zarr_store.is_zarr(folder):
+        with _blaming(name):
+            path, _download = _local(folder, name)
+            opener = _opener(path, name)
+            if opener is text.open_text:
+                return text.read_keys(path, name)
+            if opener is npy.open_npy:
+                return None
+    return as_column(open_path(location, Hints(vector=True))).rows

@@ -69,7 +69,7 @@ def roles_of(
     if columns is not None:
         listed = [names[at] for at in others if names]
         numbers = [others[at] for at in column_positions(columns, listed, len(others), name)]
-    if columns is None or isinstance(columns, Without):
+    if not hints.picks:
         numbers = [at for at in numbers if at not in aside]
     elif index and set(found) & set(numbers):
         raise InputError(f"in {name}, a column is in both `index` and `columns`. Leave it in one.")

@@ -13,7 +13,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats import forms, plain, sas
 from blockmvn.formats.cells import Dialect, Line, detect, label
 from blockmvn.formats.choice import Hints, column_positions
-from blockmvn.formats.headers import has_empty_corner, unlike_the_rest
+from blockmvn.formats.headers import HEADS_NAMES, has_empty_corner, unlike_the_rest
 from blockmvn.formats.labels import collected
 from blockmvn.formats.layout import (
     HEAD_LINES,
@@ -135,8 +135,9 @@ class Table:
             )
         if layout.header or self.hints.header is not None:
             return None
+        headed = layout.named_rows and HEADS_NAMES.fullmatch(first[0] if first else "")
         first, *rest = [row[layout.named_rows :] for row in [first, *rest]]
-        if corner or (first and unlike_the_rest(first, rest, self.dialect)):
+        if corner or headed or (first and unlike_the_rest(first, rest, self.dialect)):
             return (
                 f"the first row of {self.name} was read as data{' with a missing value' * corner}. "
                 "If it holds the columns' names, as pandas' header may, pass header=True, and "

@@ -6,7 +6,7 @@ from dataclasses import replace
 from blockmvn.errors import InputError
 from blockmvn.formats import sas
 from blockmvn.formats.cells import MISSING, Dialect
-from blockmvn.formats.choice import Hints, Without, select_columns
+from blockmvn.formats.choice import Hints, select_columns
 from blockmvn.formats.headers import Row
 from blockmvn.formats.labels import Collected, decoded, joined
 from blockmvn.formats.layout import Layout
@@ -34,10 +34,7 @@ class TextColumns:
         self.layout, self.hints, self.name = layout, hints, name
         self.names = layout.all_names if layout.header else []
         self.is_sas = sas.key_columns(layout) is not None
-        named, every = (
-            layout.named_rows,
-            hints.columns is None or isinstance(hints.columns, Without),
-        )
+        named, every = layout.named_rows, not hints.picks
         width = len(self.names) or layout.width + named
         if layout.growth and not every:
             raise InputError(f"{name} is a triangle, so it has no `columns` to pick.")

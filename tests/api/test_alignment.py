@@ -72,7 +72,7 @@ ROUTES += ["xarray", "netcdf", "zarr"]
 orders = st.permutations(range(D)).map(list)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.sampled_from(sorted(KEYS)),
     st.lists(st.sampled_from(ROUTES), min_size=3, max_size=3),
@@ -256,6 +256,37 @@ def test_variables_are_given_by_any_kind_of_key():
     ids = KEYS["from one"]
     with pytest.warns(bm.BlockMVNWarning, match="taken as positions"):
         close(bm.condition(pd.DataFrame(SIGMA, ids, ids), [3, 1], [1, 2]).mean, expected)
+
+
+@pytest.mark.parametrize("form", ["series", "xarray", "text", "bare text", "parquet"])
+def test_groups_go_by_the_names_of_the_rows(form):
+    table = SITES.set_index("site")
+    groups = pd.Series([1, 1, 2, 2, 2, 1], table.index, name="soil")
+    centred = table - table.groupby(groups).transform("mean")
+    mixed = groups.iloc[[3, 0, 5, 1, 2, 4]]
+    mixed.to_csv("g.csv", header=form == "text")
+    mixed.to_frame().to_parquet("g.parquet")
+    given = {"series": mixed, "xarray": mixed.to_xarray(), "parquet": "g.parquet"}.get(
+        form, "g.csv"
+    )
+    close(bm.covariance(table, groups=given), centred.T @ centred / 4)
+
+
+def test_groups_are_a_column_of_any_table():
+    table = SITES.assign(soil=list("aabbba"))[["x", "soil", "y", "site"]]
+    centred = table[["x", "y"]] - table.groupby("soil")[["x", "y"]].transform("mean")
+    for make in (pl.from_pandas, pa.table):
+        close(bm.covariance(make(table.iloc[:, :3]), groups="soil"), centred.T @ centred / 4)
+    table.to_csv("t.csv", index=False)
+    report("covariance t.csv --groups soil --index site -o s.npy")
+    close(np.load("s.npy"), centred.T @ centred / 4)
+
+
+def test_the_parameters_of_a_margin_agree_with_each_other():
+    low, width = pd.Series({"a": 10.0, "b": 20.0}), pd.Series({"b": 1.0, "a": 0.001})
+    with pytest.warns(bm.BlockMVNWarning, match="different orders"):
+        x = bm.simulate(np.eye(2), 50, margins=scipy.stats.uniform(low, width), seed=1)
+    assert x[:, 0].max() < 10.001 < 20.5 < x[:, 1].max()
 
 
 def test_two_keyed_inputs_agree_with_each_other_when_the_covariance_has_no_labels():

@@ -71,7 +71,7 @@ def test_help_does_not_load_the_engine():
 def test_a_config_has_paths_relative_to_itself_and_can_be_run_again():
     shutil.copytree(ROOT / "configs", "project/configs")
     for _ in range(2):
-        assert report("run project/configs/small.toml")["shape"] == [500, 12]
+        assert report("run project/configs/small.toml --memory 16GiB")["shape"] == [500, 12]
     close(bm.open("project/output/small/samples.zarr"), bm.simulate(countdown(12), 500, seed=1))
 
 

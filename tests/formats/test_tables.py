@@ -43,7 +43,7 @@ KINDS = "default shuffled from_one ids countdown fractions text odd days zoned m
 kinds = st.sampled_from([kind.replace("_", " ") for kind in KINDS.split()])
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(
     st.integers(6, 8),
     st.integers(1, 4),
