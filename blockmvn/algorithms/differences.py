@@ -58,6 +58,12 @@ def cancellation(variances: Array, eps: float) -> Array:
     unit = eps * variances.max()
     if -64 * unit < variances.min() < -unit / 64:
         errors = np.maximum(errors, max(unit, -variances.min()) * (sizes < 64 * unit))
+    # So are positive ones beside a 0, if none is far smaller and their ratios are like 2 to 3.
+    near = (sizes > 0) & (sizes < 8 * unit)
+    if near.any() and not sizes.all() and (least := sizes[near].min()) > unit / 8 and eps < 1e-10:
+        steps = 6 * sizes[near] / least
+        if len(np.unique(sizes)) > 8 and (np.abs(steps - np.rint(steps)) < 1e-9).all():
+            errors[near] = np.maximum(errors[near], 2 * unit)
     if not sizes.all() and len(np.unique(sizes)) > 3:  # and among many others, so may a 0 be
         errors[sizes == 0] = np.maximum(errors[sizes == 0], unit)
     return np.asarray(errors)

@@ -57,6 +57,14 @@ def test_a_difference_is_as_asymmetric_as_what_was_subtracted():
     close(product(bm.cholesky(sigma)), sigma, 1e-10)
 
 
+@pytest.mark.parametrize("step", [4, 6, 8, 12])
+def test_a_rescaled_difference_with_observed_places_is_valid(step):
+    prior = 2.7 * np.exp(-np.abs(LINE[:, None] - LINE) / 0.3)
+    cross = prior[::step]
+    sigma = 1.37 * (prior - cross.T @ np.linalg.solve(cross[:, ::step], cross))
+    close(product(bm.cholesky(sigma)), sigma, 1e-10)
+
+
 @pytest.mark.parametrize(("dtype", "error"), [("f8", 1e-10), ("f4", 2e-3)])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_centred_kernel_is_factored_and_known_for_singular(seed, dtype, error):
