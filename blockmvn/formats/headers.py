@@ -9,6 +9,7 @@ from blockmvn.formats.labels import person_columns
 
 Row = list[str]
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
+_DOTTED = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}([-/.]\d{1,4}([T ][\d:.+Z-]+)?)?|\d{4}-?[QMW]\d\d?")
 HEADS_NAMES = re.compile(
     r"(.*[ _.])?(id|index|name|label|date|time|timestamp|datetime|year|month|week|day|period"
@@ -94,6 +95,8 @@ def numbers_are_names(lines: Sequence[str], rows: Sequence[Row], dialect: Dialec
     if quotes >= 2 * len(first) - 2 and quotes > quotes_below + (2 if len(first) > 2 else 0):
         return quotes_below <= 2 and lines[0].rstrip().endswith('"')
     column = [row[0] for row in rest]
+    if not any(row[-1] for row in rows) and min(map(len, rows)) > 1:  # a delimiter ends each line
+        first, *rest = [row[:-1] for row in rows]
     if len(first) == len(rest[0]) > 1 and all(first[1:]):  # a corner, and then the names
         corner, names = first[0], first[1:]
         repeated = len(names) > 1 and _run_down(names, column)
@@ -140,7 +143,7 @@ def header_in_comment(comment: str, body: Sequence[Row], dialect: Dialect, wides
 def _is_words(column: Row, names: Row, dialect: Dialect) -> bool:
     """Whether a first column holds names, and not numbers with stars or units."""
     texts = [cell for cell in column if dialect.is_text(cell)]
-    words = sum(not _LOOKS_NUMERIC.fullmatch(cell) for cell in texts)
+    words = sum(not _LOOKS_NUMERIC.fullmatch(x) or bool(_DOTTED.fullmatch(x)) for x in texts)
     return 2 * words > len(column) or (bool(texts and names[1:]) and _run_down(names[1:], column))
 
 

@@ -12,7 +12,7 @@ from blockmvn.formats.keys import repeated
 from blockmvn.formats.spool import Spool
 from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
 
-ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|row(names)?)|.*[a-z]I[dD]")
+ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|date|row(names)?)|.*[a-z]I[dD]")
 """What people call a column that numbers things, and measures nothing."""
 
 

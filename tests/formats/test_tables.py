@@ -113,6 +113,9 @@ def with_names(*names):
     "text",
     [
         "when,2,5,10\n" + with_names(*(f"2021-03-0{at}" for at in range(1, 6))),
+        "Tag,2,5,10,\n"
+        + with_names(*(f"0{at}.03.2021" for at in range(1, 6))).replace("\n", ",\n")
+        + ",",
         "quarter,0.25,0.5,1\n" + with_names(*(f"2020Q{at % 4 + 1}" for at in range(5))),
         "sample,400,410,420\n" + with_names(*"ABCDE"),
         "sample,400.5,410.5,420.5\n" + with_names(*"ABCDE"),
