@@ -120,7 +120,8 @@ def returned(array: Labelled, out: Location | None, options: Options) -> Any:
         for side in (array.rows, array.cols)
     )
     array = replace(array, rows=rows, cols=cols)
-    return _like(array, values) if array.rows or array.cols or array.stated_precision else values
+    knows = array.rows or array.cols or array.stated_precision or array.mean is not None
+    return _like(array, values) if knows else values
 
 
 def with_labels(array: Labelled, value: object) -> Labelled:
@@ -133,5 +134,6 @@ def with_labels(array: Labelled, value: object) -> Labelled:
         rows=origin.rows,
         cols=origin.cols,
         dims=origin.dims,
+        mean=origin.mean,
         stated_precision=origin.stated_precision and max(origin.stated_precision, array.precision),
     )

@@ -146,7 +146,7 @@ def _fit(
     factor = as_factor(sigma)
     basis = factor._basis if factor else Recipe(sigma)
     rows = Rows.of(x, "the samples", basis.d, basis.labels)
-    center = basis.center(mean)
+    center = basis.center(mean, rows.variables)
     if not rows.n:
         raise InputError("there are no samples to check.")
 

@@ -43,7 +43,7 @@ def _changed(name: str, record: Json, what: str, *, copy: bool, doubt: str = "")
         doubt = _NO_COVARIANCE
     else:
         way = "so it is plain Zarr now. To compute the result again, choose another output"
-        if record["kind"] == "matrix" and "mean" in record["arrays"]:
+        if record["kind"] in ("matrix", "repair") and "mean" in record["arrays"]:
             doubt = "The means that were saved with it count only if you pass them as `mean`."
     error = ChangedError(f"{told}, {way}{'' if copy else ' or pass `overwrite`'}.")
     error.notice = f"{told}, and is read as plain Zarr. {doubt}" if doubt else None

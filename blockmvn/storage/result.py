@@ -129,7 +129,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             path=folder.path,
             notes={**notes, **record},
         )
-    if kind == "matrix" and "mean" in arrays:
+    if kind in ("matrix", "repair") and "mean" in arrays:
         arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])
     return Result(kind, arrays, record, job)
 

@@ -81,3 +81,11 @@ def test_distances_to_the_nearest_correlation_matrix():
         "usgs13": 0.05505105874,
     }.items():
         assert bm.repair(DATA / f"higham/{file}.csv").distance == pytest.approx(distance, rel=5e-6)
+
+
+@pytest.mark.parametrize("out", [None, "valid.zarr"])
+def test_a_repaired_matrix_keeps_the_mean_that_came_with_it(out):
+    with open("s.csv", "w") as file:
+        file.write("_TYPE_,_NAME_,x,y\nMEAN,,5,-7\nCOV,x,1,1.5\nCOV,y,1.5,1\n")
+    valid = bm.repair("s.csv", out).matrix
+    close(bm.cholesky(out or valid).correlate(np.zeros(2)), [5, -7])
