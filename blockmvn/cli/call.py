@@ -77,7 +77,8 @@ class Call:
         from blockmvn.api import commands
 
         reading |= self.given("columns", *flags)
-        if self._index() is not None and not (self._indexed and commands.is_factor(path)):
+        served = self._indexed or self._index() is False
+        if self._index() is not None and not (served and commands.is_factor(path)):
             reading |= {"index": self._index(), "if_there": self._indexed}
         return commands.open_as(path, **reading) if set(reading) - {"table", "groups"} else path
 

@@ -87,6 +87,7 @@ class TextColumns:
                 "value by it: if so, write NA."
             )
         notes = {**array.notes, **roles.note(self.names)}
+        notes["row_names"] |= bool(rows)
         return replace(array, rows=rows, notes=notes, warning=warning)
 
     def _guess(self, at: int, parsed: Parsed) -> Guess:

@@ -147,6 +147,9 @@ def test_row_numbers_that_could_be_ids_are_told_and_settled():
         done = invoke(f"correlate s.csv z.npy --mean m.csv --index {flag} -o {flag}.npy")
         assert "warning" not in done.stderr
         close(np.load(f"{flag}.npy")[0], expected)
+        bm.cholesky(sigma, "f.zarr")
+        report(f"simulate f.zarr -n 1 --seed 1 --mean m.csv --index {flag} -o x{flag}.npy")
+        close(np.load(f"x{flag}.npy")[0] - bm.simulate(SIGMA, 1, seed=1)[0], expected)
 
 
 @pytest.mark.parametrize(
