@@ -77,6 +77,7 @@ def on_sphere(points: Array) -> Array:
 class Kernel(Source):
     """Entry (a, b) is the covariance of points rows[a] and cols[b]."""
 
+    tag = "kernel"
     dtype = np.dtype(np.float64)
 
     def __init__(
@@ -145,7 +146,16 @@ class Kernel(Source):
     def identity(self) -> str | None:
         if callable(self.model.form):
             return None
-        return digest("kernel", self.points, self.rows, self.cols, vars(self.model))
+        model = self.model
+        settings = {
+            "form": model.form,
+            "range": model.range,
+            "sill": model.sill,
+            "nugget": model.nugget,
+            "smoothness": model.smoothness,
+            "metric": model.metric,
+        }
+        return digest(self.tag, self.points, self.rows, self.cols, settings)
 
 
 def kernel_of(source: Source) -> Kernel | None:

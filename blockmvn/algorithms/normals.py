@@ -24,6 +24,8 @@ class Stream(IntEnum):
 class Uniforms(Source):
     """Rows `start` onward of a seed's endless table of numbers in (0, 1)."""
 
+    tag = "Uniforms"
+
     dtype = np.dtype(np.float64)
 
     def __init__(
@@ -51,18 +53,20 @@ class Uniforms(Source):
                 out[band, in_out] = self.transform(uniforms)
 
     def identity(self) -> str:
-        return digest(
-            type(self).__name__, STREAM_VERSION, self.shape, self.seed, self.start, self.stream
-        )
+        return digest(self.tag, STREAM_VERSION, self.shape, self.seed, self.start, self.stream)
 
 
 class Normals(Uniforms):
+    tag = "Normals"
+
     def transform(self, uniforms: Array) -> Array:
         return np.asarray(ndtri(uniforms, out=uniforms))
 
 
 class CircularNormals(Normals):
     """Complex, with E z z̄ = 1 and E z² = 0."""
+
+    tag = "CircularNormals"
 
     dtype = np.dtype(np.complex128)  # type: ignore[assignment,unused-ignore]
 

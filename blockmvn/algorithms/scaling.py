@@ -12,6 +12,8 @@ from blockmvn.tiles.views import View
 class UnitDiagonal(View):
     """Correlations. A diagonal entry that is not 1 is refused when it is read."""
 
+    tag = "UnitDiagonal"
+
     def __init__(self, array: Labelled) -> None:
         super().__init__(array.source)
         self.name, self.labels, self.symmetric = array.name, array.labels, array.source.symmetric

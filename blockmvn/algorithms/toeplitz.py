@@ -8,6 +8,7 @@ from blockmvn.tiles.source import Source, digest
 
 
 class Toeplitz(Source):
+    tag = "toeplitz"
     symmetric = True
 
     def __init__(self, first_row: Array) -> None:
@@ -27,4 +28,4 @@ class Toeplitz(Source):
         return not self._crossed(rows, cols).any()
 
     def identity(self) -> str:
-        return digest("toeplitz", self.diagonals)
+        return digest(self.tag, self.diagonals)

@@ -33,6 +33,9 @@ def digest(*parts: object) -> str:
 class Source(ABC):
     """A matrix that hands out any rectangle of itself, from any thread."""
 
+    tag = ""
+    """Stands for this kind of source in the identities of stored jobs, so it never changes. A
+    source without one is known by its entries."""
     shape: tuple[int, int]
     dtype: DType
     chunk: tuple[int, int] | None = None

@@ -8,6 +8,8 @@ from blockmvn.tiles.views import View
 
 
 class FromHalf(View):
+    tag = "FromHalf"
+
     def __init__(self, base: Source, half: str) -> None:
         super().__init__(base, half)
         self.lower = half == "lower"
@@ -43,6 +45,8 @@ class FromHalf(View):
 
 class WithUnitDiagonal(View):
     """A triangle of correlations without its ones. With a `gap` of 1 it has no room for them."""
+
+    tag = "WithUnitDiagonal"
 
     def __init__(self, base: Source, half: str, gap: int) -> None:
         super().__init__(base, half, gap)

@@ -30,11 +30,15 @@ class View(Source):
         return view
 
     def identity(self) -> str | None:
+        if not self.tag:
+            return super().identity()
         base = self.base.identity()
-        return base and digest(type(self).__name__, base, *self.settings)
+        return base and digest(self.tag, base, *self.settings)
 
 
 class Transposed(View):
+    tag = "Transposed"
+
     def __init__(self, base: Source) -> None:
         super().__init__(base)
         self.shape = base.shape[1], base.shape[0]
@@ -50,6 +54,8 @@ class Transposed(View):
 
 class Window(View):
     """A rectangle of `base`."""
+
+    tag = "Window"
 
     def __init__(self, base: Source, rows: slice, cols: slice) -> None:
         super().__init__(base, rows.start, rows.stop, cols.start, cols.stop)
@@ -98,6 +104,8 @@ class Taken(View):
     the indices on at least one side are sorted.
     """
 
+    tag = "Taken"
+
     def __init__(self, base: Source, rows: Array, cols: Array, edge: int = 256) -> None:
         super().__init__(base, rows, cols)
         self.rows, self.cols = rows, cols
@@ -131,6 +139,8 @@ def _by_block(indices: Array, block: int) -> list[tuple[slice, Array, Array]]:
 class Mapped(View):
     """A function of each entry of `base`. It must be picklable, and keep the array's shape."""
 
+    tag = "Mapped"
+
     def __init__(self, base: Source, function: Callable[[Array], Array]) -> None:
         super().__init__(base, function.__name__)
         self.function = function
@@ -150,6 +160,8 @@ def conjugate(source: Source) -> Source:
 
 class Scaled(View):
     """D A D, for a diagonal D."""
+
+    tag = "Scaled"
 
     def __init__(self, base: Source, scales: Array) -> None:
         super().__init__(base, scales)
