@@ -10,8 +10,8 @@ from blockmvn import messages
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
-from blockmvn.formats.frames import index_of
 from blockmvn.formats.labels import ID_COLUMN, counts_from, text_of
+from blockmvn.formats.objects.frames import index_of
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, guesses_of

@@ -19,9 +19,9 @@ from blockmvn.api.returns import with_labels
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, Without
-from blockmvn.formats.frames import from_frame, is_frame
 from blockmvn.formats.keys import held
-from blockmvn.formats.objects import from_object
+from blockmvn.formats.objects.arrays import from_object
+from blockmvn.formats.objects.frames import from_frame, is_frame
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.roles import id_columns, numbers_as_labels, picked

@@ -9,12 +9,6 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import advice, sensitivity
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.factoring import Method, factorize
-from blockmvn.algorithms.kernels import kernel_of
-from blockmvn.algorithms.survey import lower_share, survey
-from blockmvn.algorithms.tolerance import finest
 from blockmvn.api.arguments import (
     MatrixLike,
     covariance_from,
@@ -30,8 +24,14 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.request import Request
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
+from blockmvn.factors import advice, sensitivity
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.factors.tolerance import finest
+from blockmvn.matrices.kernels import kernel_of
+from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType
 from blockmvn.tiles.step import envelope
@@ -173,7 +173,9 @@ def _points(points: MatrixLike, sigma: Labelled) -> Labelled:
         )
     order = matching(table.rows, sigma.labels, table.name, "the variables")
     values = in_memory(table).reshape(d, -1)
-    return Labelled(Small(values if order is None else values[order]), table.name, path=table.path)
+    return Labelled(
+        Portable(values if order is None else values[order]), table.name, path=table.path
+    )
 
 
 class Recipe(Basis):
@@ -227,7 +229,7 @@ class Recipe(Basis):
             share = lower_share(envelope(self.sigma.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
         method = replace(self.method, usual_tile=self.ordering_tile(job))
-        factor = factorize(job, survey(job, self.sigma), method, room)
+        factor = factorize(job, validated(job, self.sigma), method, room)
         if factor.jitter is not None:
             messages.log.info(
                 f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"

@@ -7,12 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import blocks, conditioning
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.conditioning import Conditioned
-from blockmvn.algorithms.factoring import Method
-from blockmvn.algorithms.survey import survey
-from blockmvn.algorithms.tables import double
 from blockmvn.api.alignment import warn_if_indexed_by_position
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, vector_from
@@ -24,10 +18,16 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.factoring import Method
+from blockmvn.matrices.validation import validated
+from blockmvn.stats import complement, conditioning
+from blockmvn.stats.conditioning import Conditioned
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.names import chosen
 from blockmvn.tiles.step import copy
@@ -67,7 +67,7 @@ class _Given(Basis):
             dtype=dtype,
             inputs={
                 "sigma": self.sigma,
-                "given": Labelled(Small(self.given[:, None]), "given", ndim=1),
+                "given": Labelled(Portable(self.given[:, None]), "given", ndim=1),
                 "values": self.values,
                 "prior mean": self.prior,
             },
@@ -82,7 +82,7 @@ class _Given(Basis):
 
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
-            order, sigma = np.argsort(self.given), survey(job, self.sigma)
+            order, sigma = np.argsort(self.given), validated(job, self.sigma)
             values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
             self.found = conditioning.condition(
                 job, sigma, self.given[order], values[order], mean, self.method(job)
@@ -155,7 +155,7 @@ class Conditional:
 
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
-            blocks.write_complement(job, given.conditioned(job).parts, given.method(job), s)
+            complement.write_complement(job, given.conditioned(job).parts, given.method(job), s)
             return Result(
                 "covariance",
                 {"data": Labelled(s, rows=given.labels, cols=given.labels, dims=SQUARE)},
@@ -188,7 +188,7 @@ def mean_and_variance(conditional: Conditional, out: Location) -> Any:
 
     def work(job: Job) -> Result:
         found = given.conditioned(job)
-        table = Small(np.column_stack([found.mean, found.variance]))
+        table = Portable(np.column_stack([found.mean, found.variance]))
         target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
         job.run(copy("write", table, target))
         data = Labelled(

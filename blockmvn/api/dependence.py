@@ -6,12 +6,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import latent, reordering
-from blockmvn.algorithms.expansion import expansion_for
-from blockmvn.algorithms.factoring import Method, factorize
-from blockmvn.algorithms.scaling import UnitDiagonal
-from blockmvn.algorithms.survey import survey
-from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
@@ -31,8 +25,15 @@ from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.request import Request
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, NotPositiveDefiniteError
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.matrices.unit_diagonal import UnitDiagonal
+from blockmvn.matrices.validation import validated
+from blockmvn.stats import rank_matching
+from blockmvn.stats.margins import latent
+from blockmvn.stats.margins.expansion import expansion_for
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
 from blockmvn.tiles.views import Finite, take
@@ -47,7 +48,7 @@ def _correlations(value: MatrixLike, name: str) -> Labelled:
 
 def _warn_if_indefinite(job: Job, correlation: Labelled) -> None:
     try:
-        factorize(job, survey(job, correlation), Method(double()), job.scratch)
+        factorize(job, validated(job, correlation), Method(double()), job.scratch)
     except NotPositiveDefiniteError:
         messages.warn(
             "each pair can reach its target, but not all at once: the latent correlation is "
@@ -81,7 +82,7 @@ def latent_correlation(
     def work(job: Job) -> Result:
         result = job.result(Grid.square(d, job.tile), double())
         expansion = expansion_for(job, shaped, array, kind, df)
-        latent.invert(job, survey(job, array), expansion, kind, df, result)
+        latent.invert(job, validated(job, array), expansion, kind, df, result)
         data = Labelled(
             result,
             "the latent correlation",
@@ -128,7 +129,7 @@ def iman_conover(
             Grid.table(n, d, job.tile), np.dtype("f4" if table.source.dtype == "f4" else "f8")
         )
         values = Finite(job.admit(table.source, result.grid), table.name)
-        reordering.iman_conover(job, values, survey(job, target), job.seed, result)
+        rank_matching.iman_conover(job, values, validated(job, target), job.seed, result)
         return Result(
             "iman_conover", {"data": Labelled(result, cols=labels, dims=TABLE)}, {"seed": job.seed}
         )

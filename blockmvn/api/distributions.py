@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms.margins import BYTES_A_LEVEL, Margins, Tabled
 from blockmvn.api.arguments import MatrixLike, load, real, unique
 from blockmvn.errors import InputError
 from blockmvn.formats.spool import allowance
+from blockmvn.stats.margins.families import BYTES_A_LEVEL, Margins, Tabled
 
 _CALL = re.compile(r"\s*([a-z_0-9]+)\s*(?:\((.*)\))?\s*", re.S)
 

@@ -6,10 +6,6 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import sampling
-from blockmvn.algorithms.copula import Shape
-from blockmvn.algorithms.normals import MOST_ROWS, STREAM_VERSION
-from blockmvn.algorithms.tables import double
 from blockmvn.api.arguments import MatrixLike, number, seed_from, values_of
 from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
@@ -19,8 +15,12 @@ from blockmvn.api.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, whole_number
 from blockmvn.errors import InputError
+from blockmvn.matrices.normals import MOST_ROWS, STREAM_VERSION
+from blockmvn.stats import sampling
+from blockmvn.stats.margins.copula import Shape
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import TABLE, Labelled
 

@@ -6,7 +6,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms import estimation
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
@@ -27,8 +26,9 @@ from blockmvn.engine.request import Request
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
-from blockmvn.formats.frames import index_of, is_frame
+from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
+from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Grid

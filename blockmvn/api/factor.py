@@ -8,8 +8,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import advice, checking, cholesky, factoring, sensitivity
-from blockmvn.algorithms.survey import lower_share, survey
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path
 from blockmvn.api.basis import Ready, Recipe
@@ -21,7 +19,10 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import run_unstored
 from blockmvn.errors import InputError
+from blockmvn.factors import advice, cholesky, factoring, sensitivity
 from blockmvn.formats.reader import refuse_absent
+from blockmvn.matrices.validation import lower_share, validated
+from blockmvn.stats import checking
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result, read_record, read_result
 from blockmvn.tiles.grid import Array
@@ -131,7 +132,7 @@ class Factor(Operations):
         recipe.tile = old.tile if old.tile < old.d else None
 
         def work(job: Job) -> Result:
-            factor, sigma = old.admitted(job), survey(job, recipe.sigma)
+            factor, sigma = old.admitted(job), validated(job, recipe.sigma)
             lower = job.lasting("data", sigma.grid, recipe.dtype, lower_share(sigma.first))
             gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
             if not gap.ok:

@@ -4,7 +4,6 @@ import os
 from dataclasses import fields, replace
 from typing import Any, Unpack
 
-from blockmvn.algorithms.cholesky import Factorization
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Basis, Recipe
@@ -17,6 +16,7 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
+from blockmvn.factors.cholesky import Factorization
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
 

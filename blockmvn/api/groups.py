@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.algorithms.groups import Groups, group_bytes
 from blockmvn.engine.ledger import Ledger
 from blockmvn.engine.options import Options
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
-from blockmvn.formats import npy
+from blockmvn.formats.binary import npy
 from blockmvn.formats.reader import read_names
 from blockmvn.formats.spool import Spool
+from blockmvn.stats.groups import Groups, group_bytes
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import STRIP, Array, strips
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.held import Portable
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import View
 
@@ -161,5 +161,5 @@ def numbered(names: Iterable[Any], sizing: Sizing, run: Options, returns: bool) 
         keep(codes)
         rows += len(block)
     _require_shape((rows,), n)
-    held = spool.rows((n, 1), np.dtype(np.float64)) if spool else Small(np.concatenate(blocks))
+    held = spool.rows((n, 1), np.dtype(np.float64)) if spool else Portable(np.concatenate(blocks))
     return Groups(_Whole(held), len(seen))

@@ -5,10 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from blockmvn import messages
-from blockmvn.algorithms import kernels
-from blockmvn.algorithms.normals import MOST_ROWS, CircularNormals, Normals
-from blockmvn.algorithms.scaling import UnitDiagonal
-from blockmvn.algorithms.toeplitz import Toeplitz
 from blockmvn.api.arguments import (
     MatrixLike,
     covariance_from,
@@ -28,6 +24,10 @@ from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.matrices import kernels
+from blockmvn.matrices.normals import MOST_ROWS, CircularNormals, Normals
+from blockmvn.matrices.toeplitz import Toeplitz
+from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
 from blockmvn.tiles.triangle import FromHalf

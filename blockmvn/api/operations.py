@@ -5,9 +5,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms import advice, sampling, solving, whitening
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.tables import Plus, column_of, double, reorder
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, values_of
 from blockmvn.api.basis import Basis
@@ -20,8 +17,12 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
+from blockmvn.factors import advice, substitution
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.stats import sampling, whitening
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import Plus, column_of, double, reorder
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Source, Target
@@ -208,9 +209,9 @@ class Operations:
 
         def method(job: Job, factor: Factorization, b: Source, x: Target) -> None:
             if factor.order is None:
-                return solving.solve(job, factor.lower, b, x)
+                return substitution.solve(job, factor.lower, b, x)
             unordered = job.scratch("unordered", x.grid, x.dtype)
-            solving.solve(job, factor.lower, take(b, None, factor.order), unordered)
+            substitution.solve(job, factor.lower, take(b, None, factor.order), unordered)
             return reorder(job, unordered, x, None, factor.rows)
 
         return self._solve("solve", b, out, options, method)
@@ -233,9 +234,9 @@ class Operations:
                     "Use `solve` or `whiten`."
                 )
             if transpose:
-                job.run(solving.backward("backward", conjugate(factor.lower), b, x))
+                job.run(substitution.backward("backward", conjugate(factor.lower), b, x))
             else:
-                job.run(solving.forward("forward", factor.lower, b, x))
+                job.run(substitution.forward("forward", factor.lower, b, x))
 
         return self._solve(
             "solve_triangular", b, out, options, method, transpose=switch("transpose", transpose)
@@ -249,10 +250,10 @@ class Operations:
             _need_full_rank(factor, "has no inverse")
             result = job.result(Grid.square(basis.d, job.tile), double(factor.lower))
             if factor.order is None:
-                solving.inverse(job, factor.lower, result)
+                substitution.inverse(job, factor.lower, result)
             else:
                 unordered = job.scratch("unordered", result.grid, result.dtype)
-                solving.inverse(job, factor.lower, unordered)
+                substitution.inverse(job, factor.lower, unordered)
                 reorder(job, unordered, result, factor.rows, factor.rows)
             return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
 

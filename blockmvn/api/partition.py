@@ -6,9 +6,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.algorithms import advice, blocks
-from blockmvn.algorithms.survey import Covariance, survey
-from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Recipe
@@ -17,8 +14,12 @@ from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.errors import InputError
+from blockmvn.factors import advice
+from blockmvn.matrices.validation import Covariance, validated
+from blockmvn.stats import complement
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Target
@@ -46,10 +47,12 @@ def _checked(sigma: MatrixLike, leading: int) -> tuple[Recipe, int, int]:
     return recipe, leading, recipe.d - leading
 
 
-def _complement(job: Job, recipe: Recipe, sigma: Covariance, p: int, out: Target) -> blocks.Split:
-    parts = blocks.split(job, sigma, np.arange(p), np.arange(p, recipe.d))
+def _complement(
+    job: Job, recipe: Recipe, sigma: Covariance, p: int, out: Target
+) -> complement.Split:
+    parts = complement.split(job, sigma, np.arange(p), np.arange(p, recipe.d))
     method = replace(recipe.method, usual_tile=recipe.ordering_tile(job))
-    blocks.write_complement(job, parts, method, out)
+    complement.write_complement(job, parts, method, out)
     if warning := advice.few_conditional_digits("the Schur complement", sigma.name, parts.error):
         messages.warn(warning)
     return parts
@@ -65,7 +68,7 @@ def schur(
 
     def work(job: Job) -> Result:
         s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
-        parts = _complement(job, recipe, survey(job, recipe.sigma), p, s)
+        parts = _complement(job, recipe, validated(job, recipe.sigma), p, s)
         labels = parts.rest.own_labels
         return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
 
@@ -90,9 +93,9 @@ def block_ldl(
             job.result(Grid.regular(shape, (job.tile, job.tile)), dtype, name=name)
             for name, shape in shapes.items()
         )
-        checked = survey(job, recipe.sigma)
+        checked = validated(job, recipe.sigma)
         parts = _complement(job, recipe, checked, p, s)
-        job.run(blocks.multiplier_step(parts, m))
+        job.run(complement.multiplier_step(parts, m))
         job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))
         recipe.warn_of_digits(job, parts.leading, "the multiplier")
         arrays = {

@@ -4,10 +4,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms.cholesky import cholesky_step
-from blockmvn.algorithms.normals import Normals
-from blockmvn.algorithms.sampling import correlate_step
-from blockmvn.algorithms.survey import Covariance, lower_share
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike
 from blockmvn.api.basis import Recipe
@@ -17,6 +13,10 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.engine.staging import nested
 from blockmvn.engine.workspace import Workspace, stored_bytes
+from blockmvn.factors.cholesky import cholesky_step
+from blockmvn.matrices.normals import Normals
+from blockmvn.matrices.validation import Covariance, lower_share
+from blockmvn.stats.sampling import correlate_step
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array, Axis, Grid, table_height

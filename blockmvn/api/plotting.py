@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.algorithms.pooling import pooled
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import (
     MatrixLike,
@@ -26,6 +25,7 @@ from blockmvn.engine.resume import run_unstored
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats import pictures
+from blockmvn.stats.thumbnail import pooled
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled

@@ -3,13 +3,13 @@
 import re
 
 from blockmvn import messages
-from blockmvn.algorithms.kernels import on_sphere
 from blockmvn.api.arguments import in_memory
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.labels import ID_COLUMN
 from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.matrices.kernels import on_sphere
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed

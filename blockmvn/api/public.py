@@ -1,6 +1,5 @@
 """Every public name."""
 
-from blockmvn.algorithms.diagnosis import Diagnosis
 from blockmvn.api.conditional import Conditional, condition
 from blockmvn.api.dependence import iman_conover, latent_correlation
 from blockmvn.api.distributions import empirical
@@ -14,6 +13,7 @@ from blockmvn.api.plotting import plot
 from blockmvn.api.validity import Repair, diagnose, repair
 from blockmvn.api.verification import Verification, verify
 from blockmvn.errors import BlockMVNError, BlockMVNWarning, NotPositiveDefiniteError
+from blockmvn.stats.diagnosis import Diagnosis
 
 __all__ = [
     "BlockLDL",

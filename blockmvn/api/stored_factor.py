@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.algorithms.cholesky import Factorization
-from blockmvn.algorithms.rounding import EPS
 from blockmvn.engine.job import Job
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.matrices.rounding import EPS
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.step import copy
 from blockmvn.tiles.views import take
@@ -39,7 +39,7 @@ def _name(result: Result) -> str:
 
 def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
     """One number for each variable, kept beside a result."""
-    column = Small(values[:, None])
+    column = Portable(values[:, None])
     if not job.workspace.draft:
         return Labelled(column, rows=labels, ndim=1)
     grid = Grid.regular(column.shape, (min(max(job.tile**2, 1024), STRIP), 1))

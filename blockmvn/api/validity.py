@@ -4,10 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from blockmvn import messages
-from blockmvn.algorithms import diagnosis, nearest, repairing
-from blockmvn.algorithms.diagnosis import Diagnosis
-from blockmvn.algorithms.survey import Covariance, survey
-from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, number, one_of, real
 from blockmvn.api.basis import Recipe
@@ -17,8 +13,12 @@ from blockmvn.api.stored_factor import with_mean
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.resume import run_unstored
+from blockmvn.matrices.validation import Covariance, validated
+from blockmvn.stats import diagnosis, nearest, repairing
+from blockmvn.stats.diagnosis import Diagnosis
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.step import Step
@@ -34,7 +34,7 @@ def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
     run = Options().updated(options)
     return run_unstored(
         recipe.request("diagnose"),
-        lambda job: diagnosis.diagnose(job, survey(job, recipe.sigma)),
+        lambda job: diagnosis.diagnose(job, validated(job, recipe.sigma)),
         run,
     )
 
@@ -72,7 +72,7 @@ def repair(
     d, labels = recipe.d, recipe.labels
 
     def checked(job: Job) -> Covariance:
-        return repairing.without_noise(job, survey(job, recipe.sigma))
+        return repairing.without_noise(job, validated(job, recipe.sigma))
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), double(recipe.sigma.source))

@@ -5,9 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 from blockmvn import messages
-from blockmvn.algorithms import checking, compression
-from blockmvn.algorithms.survey import survey
-from blockmvn.algorithms.tables import double
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.arguments import MatrixLike, is_path, load, matching, values_of
 from blockmvn.api.basis import Recipe
@@ -20,9 +17,13 @@ from blockmvn.engine.request import Request
 from blockmvn.engine.resume import run_unstored
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, StorageError
+from blockmvn.factors import compression
+from blockmvn.matrices.validation import validated
+from blockmvn.stats import checking
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
 from blockmvn.storage.result import Result, read_result
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.step import Place, Step
 
@@ -102,7 +103,7 @@ def _residual(
     order = matching(recipe.labels, found.labels, recipe.sigma.name, "the factor")
 
     def work(job: Job) -> tuple[checking.Residual, float | None]:
-        checked, admitted = survey(job, recipe.sigma), found.admitted(job)
+        checked, admitted = validated(job, recipe.sigma), found.admitted(job)
         if order is not None:
             rows = order if found.order is None else order[found.order]
             admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])

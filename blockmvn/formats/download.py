@@ -6,7 +6,8 @@ from contextlib import suppress
 from urllib.parse import unquote
 
 from blockmvn.errors import InputError
-from blockmvn.formats import genetics, parquet
+from blockmvn.formats import genetics
+from blockmvn.formats.binary import parquet
 from blockmvn.formats.spool import Spool
 from blockmvn.storage.remote import RemoteFolder
 

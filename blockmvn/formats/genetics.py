@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.formats import grm_lists, text
-from blockmvn.formats.cells import label, lines_of
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.labels import person_columns
 from blockmvn.formats.raw import Packed, RawFile
+from blockmvn.formats.text import delimited, grm_lists
+from blockmvn.formats.text.cells import label, lines_of
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.triangle import FromHalf
@@ -108,7 +108,7 @@ def open_genetic(path: str, name: str, hints: Hints) -> Labelled:
         array = Labelled(source, name, stated_precision=precision, notes={"layout": "list"})
     else:
         diagonal = hints.diagonal or (None if kind == "grm" else "included")
-        array = text.open_text(
+        array = delimited.open_text(
             path, name, replace(hints, columns=None, index=None, diagonal=diagonal)
         )
     d, source = array.source.shape[0], array.source

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.formats.cells import label
 from blockmvn.formats.keys import repeated
 from blockmvn.formats.spool import Spool
+from blockmvn.formats.text.cells import label
 from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
 
 ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|date|row(names)?)|.*[a-z]I[dD]")

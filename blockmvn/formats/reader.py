@@ -8,20 +8,15 @@ from functools import partial
 from typing import Any
 
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.formats import (
-    genetics,
-    npy,
-    parquet,
-    text,
-    workbook,
-    zarr_store,
-)
+from blockmvn.formats import genetics
+from blockmvn.formats.binary import npy, parquet, zarr_store
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.download import downloaded
 from blockmvn.formats.freshness import guarded
 from blockmvn.formats.recognition import NAMED, Opener, opener_for
 from blockmvn.formats.roles import picked
 from blockmvn.formats.spool import Spool
+from blockmvn.formats.text import delimited, workbook
 from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at
@@ -29,7 +24,7 @@ from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled, as_column
 from blockmvn.tiles.names import Labels, paged
 
-_TABLES = (text.open_text, workbook.open_workbook, parquet.open_parquet)
+_TABLES = (delimited.open_text, workbook.open_workbook, parquet.open_parquet)
 """Formats that pick their own columns, since they have more than numbers."""
 
 
@@ -49,7 +44,9 @@ def _opener(path: str, name: str) -> Opener:
         return genetics.open_genetic  # bare numbers, which only the name explains
     opener = opener_for(path, name)
     return (
-        genetics.open_genetic if opener is text.open_text and genetics.is_genetic(path) else opener
+        genetics.open_genetic
+        if opener is delimited.open_text and genetics.is_genetic(path)
+        else opener
     )
 
 
@@ -113,8 +110,8 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
         with _blaming(name):
             path, _download = _local(folder, name)
             opener = _opener(path, name)
-            if opener is text.open_text:
-                return text.read_column(path, name, column, hints)
+            if opener is delimited.open_text:
+                return delimited.read_column(path, name, column, hints)
             if opener is npy.open_npy and column is None:
                 return npy.read_names(path)
             if column is not None and opener is workbook.open_workbook:
@@ -135,8 +132,8 @@ def read_keys(location: Location) -> Labels | None:
         with _blaming(name):
             path, _download = _local(folder, name)
             opener = _opener(path, name)
-            if opener is text.open_text:
-                return text.read_keys(path, name)
+            if opener is delimited.open_text:
+                return delimited.read_keys(path, name)
             if opener is npy.open_npy:
                 return None
     return as_column(open_path(location, Hints(vector=True))).rows

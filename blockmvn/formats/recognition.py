@@ -4,22 +4,20 @@ import zipfile
 from collections.abc import Callable
 
 from blockmvn.errors import InputError
-from blockmvn.formats import (
+from blockmvn.formats.binary import (
     fits,
     hdf5,
-    market,
     matlab,
     netcdf,
     netcdf_classic,
     npy,
     npz,
     parquet,
-    text,
     unpacking,
-    workbook,
 )
-from blockmvn.formats.cells import decompressed
 from blockmvn.formats.choice import Hints, choose
+from blockmvn.formats.text import delimited, market, workbook
+from blockmvn.formats.text.cells import decompressed
 from blockmvn.tiles.labelled import Labelled
 
 Opener = Callable[[str, str, Hints], Labelled]
@@ -104,4 +102,4 @@ def opener_for(path: str, name: str) -> Opener:
         return market.open_market
     if _binary_opener(inner) or inner.startswith(_ZIP) or inner.startswith(hdf5.MAGIC, 512):
         return _open_compressed
-    return text.open_text
+    return delimited.open_text

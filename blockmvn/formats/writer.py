@@ -18,8 +18,8 @@ from tqdm import tqdm
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
 from blockmvn.formats import exports
-from blockmvn.formats.cells import FORMULA
 from blockmvn.formats.spool import allowance
+from blockmvn.formats.text.cells import FORMULA
 from blockmvn.tiles.grid import Array, length, shift, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source

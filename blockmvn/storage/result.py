@@ -32,7 +32,7 @@ class Result:
     kind: str
     arrays: Mapping[str, Labelled]
     facts: Mapping[str, Any] = field(default_factory=dict)
-    """Small findings, such as the seed and the log determinant."""
+    """Portable findings, such as the seed and the log determinant."""
     job: Mapping[str, Any] = field(default_factory=dict)
     """The operation, its options and the identity of its inputs."""
 

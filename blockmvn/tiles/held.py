@@ -18,7 +18,7 @@ class Held(Source):
         out[...] = self.values[rows, cols]
 
 
-class Small(Held):
+class Portable(Held):
     """So few numbers that they travel to the workers with the step: a vector, or probes."""
 
     portable = True

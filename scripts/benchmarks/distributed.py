@@ -26,8 +26,8 @@ client.shutdown()
 """
 
 SIMULATION = """
-from blockmvn.algorithms.cholesky import cholesky_step
-from blockmvn.algorithms.survey import Covariance
+from blockmvn.factors.cholesky import cholesky_step
+from blockmvn.matrices.validation import Covariance
 from blockmvn.engine import forecast, plan
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles import blas

@@ -11,7 +11,7 @@ import blockmvn as bm
 from blockmvn.api.groups import numbered
 from blockmvn.engine.options import Options
 from blockmvn.engine.sizing import Sizing
-from blockmvn.tiles.held import Small
+from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled
 
 RNG = np.random.default_rng(3)
@@ -92,7 +92,7 @@ def test_groups_that_would_be_misread_are_refused(groups, message):
 def test_groups_are_identified_by_their_numbers_in_order_of_appearance(n):
     names = RNG.integers(0, 5, n)
     codes = numbered(names.tolist(), Sizing(2, rows=n), Options(), True).codes
-    expected = Small(pd.factorize(names)[0].astype(np.int64)[:, None])
+    expected = Portable(pd.factorize(names)[0].astype(np.int64)[:, None])
     assert Labelled(codes).identity() == Labelled(expected).identity()
 
 

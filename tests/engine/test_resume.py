@@ -11,9 +11,9 @@ import zarr
 from support import ROOT, chunk_writes, countdown, interrupted, invoke, snapshot
 
 import blockmvn as bm
-from blockmvn.algorithms import sampling
 from blockmvn.api.commands import operations_on
 from blockmvn.engine import job, loop
+from blockmvn.stats import sampling
 from blockmvn.storage import folder
 from blockmvn.storage.draft import Draft
 from blockmvn.storage.folder import LocalFolder

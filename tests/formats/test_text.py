@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import added_mebibytes, close, needs_proc, random_covariance
 
 import blockmvn as bm
-from blockmvn.formats import table, text
+from blockmvn.formats.text import delimited, table
 
 NAMES = ["Größe", "b b", "c,c", "d", "e", "f"]
 MATRIX = [[2, 0.5, 0.25], [0.5, 3, 0.125], [0.25, 0.125, 4]]
@@ -229,7 +229,7 @@ def test_any_text_gives_a_matrix_or_our_own_error(pieces, options):
     with warnings.catch_warnings(), contextlib.suppress(bm.BlockMVNError):
         warnings.simplefilter("ignore", bm.BlockMVNWarning)
         # The parser is called directly, because `open` would wrap a stray exception.
-        array = text.open_text("m.txt", "m.txt", text.Hints(**options))
+        array = delimited.open_text("m.txt", "m.txt", delimited.Hints(**options))
         assert array.source.block().shape == array.shape
         for labels, size in zip((array.rows, array.cols), array.shape, strict=True):
             assert not labels or len(labels) == size

@@ -10,7 +10,7 @@ from support import close, countdown
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
 
 import blockmvn as bm
-from blockmvn.formats.zarr_chunks import ChunkFiles
+from blockmvn.formats.binary.zarr_chunks import ChunkFiles
 
 SIGMA = countdown(50)
 V2 = {"zarr_format": 2}

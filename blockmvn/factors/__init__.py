@@ -1,0 +1,1 @@
+"""Roots of a covariance, one a file, and the choice among them."""

@@ -1,0 +1,109 @@
+"""What to tell someone whose matrix was refused, or whose result has few digits."""
+
+import math
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.sensitivity import Extremes
+from blockmvn.matrices import rounding
+from blockmvn.tiles.grid import Array
+
+
+def constants(factor: Factorization) -> Array:
+    """The variables that have no variance beyond rounding."""
+    return np.flatnonzero(factor.variances <= (0 if factor.slack is None else 4 * factor.slack))
+
+
+def to_definite(factor: Factorization) -> str:
+    """How a singular covariance becomes definite. Jitter is relative, so it leaves 0 as it is."""
+    if len(fixed := constants(factor)):
+        first = messages.variable(int(fixed[0]), factor.labels)
+        more = f" and {len(fixed) - 1:,} more have" if len(fixed) > 1 else " has"
+        return f"{first}{more} no variance: leave out what is constant, or give it a variance"
+    shares = factor.unexplained / factor.variances
+    least = max(1e4 * factor.d * rounding.EPS, rounding.independent(factor.d) * shares.max())
+    least = max(least, 100 * rounding.pivot_floor(factor.d, factor.lower.dtype))
+    return f"jitter={rounding.power_above(least + factor.applied_jitter):g} makes it definite"
+
+
+def nearly_singular(name: str) -> str:
+    return (
+        f"{name} is singular to within its rounding, though it has a factor of full rank. Its "
+        "samples are sound, but its log determinant, densities and solves are not."
+    )
+
+
+def on_factoring(name: str, factor: Factorization) -> str:
+    """All that there is to say about a new factor, as one warning."""
+    said = []
+    if np.finfo(factor.lower.dtype).bits == 32 and factor.least_pivot < 3e-4:
+        said.append(
+            f"{name} is ill-conditioned for float32. Its samples are sound, but its log "
+            'determinant and solves may have only a digit or two. For those use dtype="float64".'
+        )
+    if factor.rank < factor.d:
+        said.append(
+            f"{name} is singular, of rank {factor.rank:,} with {factor.d:,} variables. Its samples "
+            "keep its exact linear relations."
+        )
+    if factor.slack is not None:
+        said.append(
+            "It is indefinite by no more than its rounding, and the factor differs from it by up "
+            f"to {factor.slack.max():.1e}."
+        )
+    return " ".join([*said, factor.caveat or ""]).strip()
+
+
+def few_digits(what: str, factor: Factorization, found: Extremes) -> str | None:
+    """The warning that a solve with this factor calls for, if any."""
+    dtype = factor.lower.dtype
+    error = rounding.relative_error(found.smallest, found.largest, factor.inexact, dtype)
+    if error < rounding.FEW_DIGITS:
+        return None
+    moved = error * found.smallest
+    if moved > factor.inexact:
+        cause = f"the factor is in {dtype}"
+        cure = 'Use dtype="float64"' if np.finfo(dtype).bits == 32 else ""
+    elif factor.inexact > factor.accuracy:
+        cause, cure = f"tolerance={factor.tolerance:g}", "Use a smaller `tolerance`"
+    else:
+        cause = f"its entries are rounded to {factor.accuracy:.0e}"
+        cure = "Pass them with more digits, or open them with precision=0 if they are exact"
+        cure = cure if factor.accuracy > rounding.ARITHMETIC else ""
+    jitter = rounding.power_above(3 * moved / rounding.FEW_DIGITS + factor.applied_jitter)
+    if jitter < 0.1 or not cure:
+        model = f"change the model with a nugget or jitter={jitter:g}"
+        cure = f"{cure}, or {model}" if cure else f"For more, {model}"
+    return (
+        f"{what} may have {digits(error)}: the covariance is ill-conditioned (its condition "
+        f"number is about {found.condition:.0e}), and {cause}. {cure}."
+    )
+
+
+def few_conditional_digits(what: str, name: str, error: float) -> str | None:
+    if error < rounding.FEW_DIGITS:
+        return None
+    return (
+        f"{what} may have {digits(error)}: the given variables are so nearly dependent under "
+        f"{name} that its rounding decides the result. Add a nugget, or leave some of them out."
+    )
+
+
+def digits(error: float) -> str:
+    count = math.floor(-math.log10(error)) if error < 1 else 0
+    return ("no correct digit", "only one correct digit", "only two correct digits")[min(count, 2)]
+
+
+def decimals(block: Array) -> int | None:
+    """How many decimals some entries were rounded to, if it is from 1 to 12."""
+    values = np.abs(block.real.astype(np.float64))
+    rounded = float(np.finfo(np.result_type(block.dtype, np.float32)).eps)
+    for count in range(13):
+        scaled = values * 10.0**count
+        if scaled.max() * rounded > 1e-2:
+            return None
+        if (np.abs(scaled - np.rint(scaled)) <= 2 * rounded * scaled).all():
+            return count or None
+    return None

@@ -1,0 +1,117 @@
+"""How much a factor magnifies errors, from a few vectors that pass through it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn.factors import substitution
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.matrices import rounding
+from blockmvn.matrices.normals import Normals
+from blockmvn.tiles.arithmetic import double, square, times
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Portable
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Runner
+from blockmvn.tiles.views import Window, conjugate
+
+_SEED = 0x70726F6265
+
+
+def _triangle(factor: Factorization) -> Source:
+    """The rows of L that belong to its pivots."""
+    pivots = slice(0, factor.rank)
+    return factor.lower if factor.rank == factor.d else Window(factor.lower, pivots, pivots)
+
+
+def on_pivots(factor: Factorization, values: Array) -> Array:
+    """Of one value for each variable, those of the pivots, in their order."""
+    return values if factor.order is None else values[factor.order[: factor.rank]]
+
+
+def solved(run: Runner, factor: Factorization, rows: Array) -> Array:
+    """Σ⁻¹ times each of a few rows, for the pivots and in their order."""
+    grid = Grid.table(len(rows), factor.rank, run.tile)
+    x = run.scratch("solved", grid, double(factor.lower, rows))
+    substitution.solve(run, _triangle(factor), Portable(rows), x)
+    values = x.block()
+    run.release(x)
+    return values
+
+
+def whitened_errors(run: Runner, factor: Factorization, sizes: Array, count: int) -> Array:
+    """L⁻¹ times `count` rows of random errors, of these `sizes` for the variables."""
+    run.reserve(3 * count * factor.rank * double(factor.lower).itemsize, "the estimate of errors")
+    errors = Normals(count, factor.rank, _SEED).block()
+    errors *= on_pivots(factor, sizes)
+    z = run.scratch("probes", Grid.table(count, factor.rank, run.tile), double(factor.lower))
+    run.run(substitution.forward("probe", _triangle(factor), Portable(errors), z))
+    values = z.block()
+    run.release(z)
+    return values
+
+
+def _power(apply: Callable[[Array], Array], vector: Array, passes: int) -> tuple[float, Array]:
+    growth = 0.0
+    for _ in range(passes):
+        with np.errstate(all="ignore"):
+            vector = apply(vector / np.linalg.norm(vector))
+            growth = float(np.linalg.norm(vector))
+        if not math.isfinite(growth):
+            return math.inf, vector
+    return growth, vector
+
+
+def weakest(run: Runner, factor: Factorization, passes: int) -> tuple[float, Array]:
+    """The smallest eigenvalue of the pivots' correlations, from above, and its vector as a row."""
+    scales = np.sqrt(on_pivots(factor, factor.variances))
+    start = Normals(1, factor.rank, 0).block()
+    growth, vector = _power(lambda row: scales * solved(run, factor, scales * row), start, passes)
+    return 1 / growth, vector
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The smallest and the largest eigenvalue of the pivots' correlations."""
+
+    smallest: float
+    largest: float
+
+    @property
+    def condition(self) -> float:
+        return max(1.0, self.largest / self.smallest) if self.smallest else math.inf
+
+
+def extremes(run: Runner, factor: Factorization) -> Extremes:
+    """Each within a factor of 3.
+
+    A random start has about 1/d of its square in the extreme direction, and each pass gains a
+    factor of 9 on all that is further off than that.
+    """
+    run.reserve(6 * factor.rank * double(factor.lower).itemsize, "the estimate of errors")
+    passes = 3 + math.ceil(math.log10(factor.rank))
+    lower, scales = _triangle(factor), np.sqrt(on_pivots(factor, factor.variances))
+    grid = Grid.square(factor.rank, run.tile)
+
+    def apply(row: Array) -> Array:
+        half = times(run, Portable(row / scales), lower, grid)
+        return np.asarray(
+            times(run, Portable(half), conjugate(lower), grid, transpose=True) / scales
+        )
+
+    largest = _power(apply, Normals(1, factor.rank, _SEED).block(), passes)[0]
+    return Extremes(weakest(run, factor, passes)[0], largest)
+
+
+def plainly_sound(run: Runner, factor: Factorization) -> bool:
+    """Whether one pass shows that solves keep their digits.
+
+    The trace of the inverse bounds its largest eigenvalue. Four probes fall short of it by a factor
+    of 100 about once in 5,000 times.
+    """
+    with np.errstate(all="ignore"):
+        trace = float(square(whitened_errors(run, factor, np.sqrt(factor.variances), 4)).sum()) / 4
+    error = rounding.relative_error(0.01 / trace, factor.rank, factor.inexact, factor.lower.dtype)
+    return error < rounding.FEW_DIGITS

@@ -1,0 +1,1 @@
+"""Binary files and stores, one format a file."""

@@ -1,0 +1,68 @@
+"""Binary files and Zarr stores that come compressed or zipped are unpacked once, into scratch."""
+
+import zipfile
+from collections.abc import Callable
+from dataclasses import replace
+
+from blockmvn.errors import InputError
+from blockmvn.formats.binary import zarr_store
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.raw import hash_files
+from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.text.cells import decompressed
+from blockmvn.storage.folder import LocalFolder
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source, digest
+from blockmvn.tiles.views import View
+
+
+class Unpacked(View):
+    """Known by the file that it was unpacked from."""
+
+    def __init__(self, base: Source, identity: str) -> None:
+        super().__init__(base, identity)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.base.known_zero(rows, cols)
+
+    def identity(self) -> str:
+        return str(self.settings[0])
+
+
+def unpacked(path: str, name: str, opening: Callable[[str], Labelled]) -> Labelled:
+    """What `opening` makes of the file inside a gzip, bzip2 or xz file."""
+    spool, hashed = Spool(name), hash_files([path])
+    with decompressed(path) as file:
+        while data := file.read(allowance().block):
+            spool.expect(len(data))
+            spool.write(data)
+    array = opening(spool.path)
+    source = Unpacked(array.source, digest(array.notes.get("name"), hashed))
+    return replace(array, source=spool.own(source))
+
+
+def zarr_root(names: list[str]) -> str | None:
+    """The folder of a zip archive that is a Zarr store and holds all the others."""
+    split = [name.rpartition("/") for name in names]
+    folders = [folder for folder, _, file in split if file in zarr_store.MARKERS]
+    return min(folders, key=len, default=None)
+
+
+def open_zipped_zarr(path: str, name: str, hints: Hints) -> Labelled:
+    spool = Spool(name)
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        root = zarr_root(names) or ""
+        inside = f"{root}/".lstrip("/")
+        if zarr_root([other for other in names if not other.startswith(inside)]) is not None:
+            raise InputError(f"{name} holds several Zarr stores. Unzip it, and open one of them.")
+        if root.startswith("/") or ".." in root.split("/"):
+            raise InputError(f"{name} has files that lie outside of it. Zip the store again.")
+        spool.expect(sum(member.file_size for member in archive.infolist()))
+        archive.extractall(f"{spool.path}.zarr")
+    array = zarr_store.open_zarr(LocalFolder(f"{spool.path}.zarr/{root}"), name, hints)
+    return replace(array, source=spool.own(array.source))

@@ -1,0 +1,155 @@
+"""Finds the array in a Zarr store, with its labels."""
+
+import json
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import zarr
+from zarr.storage import LocalStore
+
+from blockmvn.errors import BlockMVNError, InputError
+from blockmvn.formats.binary.zarr_census import Census
+from blockmvn.formats.binary.zarr_chunks import zarr_source
+from blockmvn.formats.binary.zarr_conventions import described, labelled
+from blockmvn.formats.choice import Hints, choose
+from blockmvn.formats.freshness import guarded
+from blockmvn.formats.raw import as_matrix
+from blockmvn.formats.variables import Variable, choose_variable
+from blockmvn.storage.folder import Folder, LocalFolder
+from blockmvn.storage.origins import origins
+from blockmvn.storage.result import result_unless_plain
+from blockmvn.tiles.labelled import Labelled
+
+MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def is_zarr(folder: Folder) -> bool:
+    return any(folder.exists(marker) for marker in MARKERS)
+
+
+def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
+    """An array of one of our results, named by the result's path or by its own."""
+    if result := result_unless_plain(folder, name):
+        if pick and pick not in result.arrays and is_zarr(folder / pick):
+            return None  # the user has added it to the group
+        if pick is None and "data" in result.arrays:
+            return result.arrays["data"]
+        if result.kind == "factor" and pick is None:
+            raise InputError(
+                f"{name} is a singular or compressed factor, not a plain matrix. Use `open_factor`."
+            )
+        shapes = {key: array.shape for key, array in result.arrays.items()}
+        return result.arrays[choose(shapes, pick, name)]
+    parent, _, key = folder.path.rpartition("/")
+    inside = pick is None and not parent.endswith("/") and not folder.exists(".zarray")
+    result = result_unless_plain(folder.at(parent), name) if inside else None
+    return result.arrays.get(key) if result else None
+
+
+def _refuse_pickles(folder: Folder, name: str) -> None:
+    if folder.exists(".zarray"):
+        metadata = json.loads(folder.read(".zarray"))
+        codecs = [metadata.get("compressor"), *(metadata.get("filters") or [])]
+        if any(codec and codec.get("id") == "pickle" for codec in codecs):
+            raise InputError(
+                f"{name} is pickled, and pickles are never loaded. Save it as numbers."
+            )
+
+
+def _node(folder: Folder, name: str) -> Any:
+    try:
+        _refuse_pickles(folder, name)
+        store = folder.zarr_store()
+        if folder.exists(".zarray") or _node_type(folder) == "array":
+            return zarr.open_array(store, mode="r")
+        return zarr.open_group(store, mode="r", use_consolidated=False)  # which can be stale
+    except BlockMVNError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} is not readable as Zarr ({error}). Write it again.") from error
+
+
+def _node_type(folder: Folder) -> object:
+    return folder.exists("zarr.json") and json.loads(folder.read("zarr.json")).get("node_type")
+
+
+def _arrays(folder: Folder, name: str, prefix: str = "") -> dict[str, Any]:
+    found = {}
+    for key in sorted(folder.names()):
+        if is_zarr(folder / key):
+            node = _node(folder / key, f"{name}/{key}")
+            if isinstance(node, zarr.Array):
+                found[prefix + key] = node
+            else:
+                found.update(_arrays(folder / key, f"{name}/{key}", f"{prefix}{key}/"))
+    return found
+
+
+def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
+    if ours := _ours(folder, name, hints.pick):
+        return ours
+    if isinstance(node := _node(folder, name), zarr.Array):
+        choose({}, hints.pick, name, single=True)
+        inner = folder
+    else:
+        variables = {key: described(key, array) for key, array in _arrays(folder, name).items()}
+        inner = folder / choose_variable(variables, node.attrs, name, hints).key
+    metadata = [f"{inner}/{file}" for file in ("zarr.json", ".zarray", ".zattrs")]
+    opening = partial(_open_array, inner, name)
+    return replace(opening() if folder.remote else guarded(opening, *metadata), path=folder.path)
+
+
+def _open_array(folder: Folder, name: str) -> Labelled:
+    array = _node(folder, name)
+    as_matrix(array.shape, name)
+    census = Census(array, folder, name)
+    source = zarr_source(array, name, folder.path, census)
+    root = _root(folder) if described("", array).dimensions else folder
+
+    def find(key: str) -> Variable | None:
+        node = _node(root / key, f"{name}/{key}") if is_zarr(root / key) else None
+        return described(key, node) if isinstance(node, zarr.Array) else None
+
+    key = folder.path[len(root.path) :].strip("/")
+    return labelled(array, source, name, key, find, census.missing)
+
+
+def _root(folder: Folder) -> Folder:
+    """The outermost group around an array. It and those within may hold its coordinates."""
+    root = None
+    while not (parent := (root or folder).path.rpartition("/")[0]).endswith("/") and parent:
+        try:
+            if root and not is_zarr(folder.at(parent)):
+                break
+        except PermissionError:  # in a bucket, rights may begin at the store
+            break
+        root = folder.at(parent)
+    return root or folder
+
+
+def _beside(array: Any, key: str) -> Variable | None:
+    try:
+        other = zarr.open_array(
+            array.store, path=key, zarr_format=array.metadata.zarr_format, mode="r"
+        )
+    except (FileNotFoundError, ValueError):
+        return None
+    return None if "'pickle'" in repr(other.metadata.to_dict()) else described(key, other)
+
+
+def from_zarr_array(array: Any, name: str) -> Labelled:
+    """An array that the user has open. One on the local disk is read from its files."""
+    if not isinstance(array.store, LocalStore):
+        missing = max(0, int(array.nchunks - array.nchunks_initialized))
+        source = zarr_source(array, name, None, None)
+        found = labelled(array, source, name, array.path, partial(_beside, array), missing)
+        return replace(found, other_paths=tuple(sorted(origins(array).opened)))
+    folder = LocalFolder(os.path.realpath(array.store.root / array.path))
+    if not is_zarr(folder):
+        raise InputError(
+            f"{name} is no longer at {folder}. If it was opened by a relative path in another "
+            "working directory, open it again."
+        )
+    return open_zarr(folder, name, Hints())

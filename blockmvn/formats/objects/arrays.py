@@ -1,0 +1,161 @@
+"""Arrays that are already open in Python. Their libraries are recognized, never imported."""
+
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import zarr
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats.binary.hdf5 import from_dataset
+from blockmvn.formats.binary.netcdf import from_variable
+from blockmvn.formats.binary.zarr_store import from_zarr_array
+from blockmvn.formats.decoding import PACKING, decoded, decoding_of
+from blockmvn.formats.labels import labels_from
+from blockmvn.formats.objects.dask_array import from_dask
+from blockmvn.formats.objects.mapped import from_mapping, mapping_of
+from blockmvn.formats.sliced import Locked, Sliced, Sparse, Typed, as_numbers, held, is_masked
+from blockmvn.formats.variables import coordinate_values
+from blockmvn.storage.origins import origins
+from blockmvn.tiles.labelled import Labelled
+
+
+def _is(value: object, module: str, *classes: str) -> bool:
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
+
+
+def from_object(value: Any, name: str) -> Labelled:
+    if isinstance(value, zarr.Array):
+        return from_zarr_array(value, name)
+    if _is(value, "xarray", "DataArray", "Variable"):
+        return _from_xarray(value, name)
+    if _is(value, "h5py", "Dataset"):
+        return from_dataset(value, name)
+    if _is(value, "netCDF4", "Variable"):
+        return from_variable(value, name)
+    if _is(value, "scipy.io", "netcdf_variable"):
+        array = _from_numpy(value.data, name)
+        return decoded(array, decoding_of(array.source.dtype, value._attributes, name, netcdf=True))
+    if _is(value, "scipy.sparse", "sparray", "spmatrix"):
+        return Labelled(Sparse(value, name), name, ndim=len(value.shape))
+    if _is(value, "dask.array", "Array"):
+        return from_dask(value, name)
+    if _is(value, "astropy.nddata", "NDData"):
+        masked = value.mask is not None
+        return from_object(
+            np.ma.MaskedArray(value.data, value.mask) if masked else value.data, name
+        )
+    if _is(value, "astropy.io.fits", "PrimaryHDU", "ImageHDU", "CompImageHDU"):
+        return from_object(value.data, name)
+    if isinstance(value, Mapping | zarr.Group) or _is(value, "netCDF4", "Dataset"):
+        raise InputError(
+            f"{name} must be a path or an array, not {type(value).__name__}. Pass one of the "
+            "arrays in it."
+        )
+    plain = isinstance(value, np.ndarray | np.generic) and not is_masked(value)
+    if hasattr(value, "shape") and hasattr(value, "__getitem__") and not plain:
+        return _from_sliceable(value, name)
+    return _from_numpy(value, name)
+
+
+def _from_numpy(value: Any, name: str) -> Labelled:
+    mapping = mapping_of(value) if isinstance(value, np.ndarray) else None
+    if mapping and mapping.shared:
+        return from_mapping(mapping, value, name)
+    rows = _rows(value, name) if isinstance(value, list | tuple) else value
+    try:
+        array = as_numbers(rows)
+        if array.dtype == object and array.ndim:
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{name} is not an array of numbers: its rows differ in length, "
+            "or it holds other things."
+        ) from None
+    if array.dtype == object:
+        raise InputError(f"{name} must be a path or an array, not {type(value).__name__}.")
+    return Labelled(
+        held(array, name), name, ndim=array.ndim, path=mapping.path if mapping else None
+    )
+
+
+def _rows(rows: Any, name: str) -> list[Any]:
+    """NumPy would drop the masks, the units and the labels of a list's items."""
+    indexes = [row.index for row in rows if hasattr(row, "iloc")]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            f"the rows of {name} have different labels, or the same in another order. Pass them "
+            "as one DataFrame, which aligns them."
+        )
+    arrays = (row for row in rows if isinstance(row, np.ndarray) and hasattr(row, "unit"))
+    if len(units := {row.unit for row in arrays}) > 1:
+        listed = messages.listing(sorted(map(str, units)))
+        raise InputError(
+            f"the rows of {name} are in different units, {listed}. Convert them to one, or pass "
+            "their plain values."
+        )
+    return [as_numbers(row) if is_masked(row) else row for row in rows]
+
+
+def _from_sliceable(value: Any, name: str) -> Labelled:
+    chunk = value.chunking() if hasattr(value, "chunking") else getattr(value, "chunks", None)
+    regular = isinstance(chunk, tuple | list) and all(isinstance(edge, int) for edge in chunk)
+    if not isinstance(getattr(value, "dtype", None), np.dtype) or hasattr(value, "scale_factor"):
+        value = Typed(value)
+    source = Locked(value, name, tuple(chunk) if regular and chunk else None)
+    paths = tuple(sorted(origins(value).opened))
+    return Labelled(source, name, ndim=len(value.shape), other_paths=paths)
+
+
+def _from_xarray(value: Any, name: str) -> Labelled:
+    variable = getattr(value, "variable", value)
+    backing = variable._data  # `data` would load what is lazy
+    if value.chunks:
+        array = from_object(value.data, name)
+    elif isinstance(backing, np.ndarray) and mapping_of(backing):
+        array = _from_numpy(np.asarray(backing), name)
+    else:
+        stored = value.encoding.get("chunks") or value.encoding.get("chunksizes")
+        regular = stored and len(stored) == value.ndim and all(np.ndim(e) == 0 for e in stored)
+        # With a repeated dimension xarray cannot slice, but its backing array can.
+        distinct = len(set(value.dims)) == value.ndim and not hasattr(backing, "todense")
+        source = Sliced(
+            variable if distinct else value.data, name, tuple(stored) if regular else None
+        )
+        behind = origins(backing)  # xarray opens files by their names, as it needs them
+        paths = {*behind.opened, *filter(os.path.isfile, behind.named)}
+        array = Labelled(source, name, ndim=value.ndim, other_paths=tuple(sorted(paths)))
+    coords = getattr(value, "coords", ())
+    labels = [labels_from(_keys(coords[d], name)) if d in coords else None for d in value.dims]
+    path = value.encoding.get("source")
+    path = (path if "://" in path else os.path.realpath(path)) if isinstance(path, str) else None
+    array = replace(
+        array, rows=labels[0], cols=labels[1] if value.ndim == 2 else None, path=path or array.path
+    )
+    return _undone(array, variable, name)
+
+
+def _keys(coordinate: Any, name: str) -> Any:
+    """Decoded as in a file, so that they match those of one."""
+    index = coordinate.indexes.get(coordinate.name)
+    if getattr(index, "nlevels", 1) > 1:
+        return index
+    return coordinate_values(coordinate.values, coordinate.attrs, name)
+
+
+def _undone(array: Labelled, variable: Any, name: str) -> Labelled:
+    """xarray takes away the attributes that it has applied, so any others are still to apply."""
+    decoding = decoding_of(array.source.dtype, variable.attrs, name)
+    as_stored = variable.dtype.kind in "iu" or variable.dtype == variable.encoding.get("dtype", "O")
+    if decoding and decoding.packed and not as_stored:
+        keys = " and ".join(key for key in PACKING if key in variable.attrs)
+        raise InputError(
+            f"{name} holds floats but still has the attribute {keys}, so it may or may not be "
+            "unpacked. Unpack it with xarray.decode_cf, or drop that attribute."
+        )
+    return decoded(array, decoding)

@@ -1,0 +1,1 @@
+"""Formats that are lines of text, and workbooks, which are understood the same way."""

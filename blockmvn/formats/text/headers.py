@@ -1,0 +1,176 @@
+"""Which cells of a table are names. Each rule is there for a program that writes files so."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from blockmvn.formats.labels import person_columns
+from blockmvn.formats.text.cells import MISSING, Dialect
+
+Row = list[str]
+_LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
+_DOTTED = re.compile(r"\d\d?\.\d\d?\.\d{4}")
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}([-/.]\d{1,4}([T ][\d:.+Z-]+)?)?|\d{4}-?[QMW]\d\d?")
+HEADS_NAMES = re.compile(
+    r"(.*[ _.])?(id|index|name|label|date|time|timestamp|datetime|year|month|week|day|period"
+    r"|sample|subject|site|station|gene|obs|row)s?",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Names:
+    header: Row | None
+    """Of the columns after the row names."""
+    corner: str
+    named_rows: bool
+
+
+def trimmed(cells: Row) -> Row:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _run_down(names: Row, column: Row) -> bool:
+    """Whether a first column has the same names, as far as both go."""
+    return column[: len(names)] == names[: len(column)]
+
+
+def counts_from_zero(first: Row, below: Row) -> bool:
+    """pandas' default header: 0, 1, 2, ..., above a row without whole numbers."""
+    counted = first == [str(at) for at in range(len(first))]
+    return counted and not any(cell.lstrip("-").isdecimal() for cell in below)
+
+
+def unlike_the_rest(first: Row, rest: Sequence[Row], dialect: Dialect) -> bool:
+    """Whether a first row of numbers differs from the others as years or maturities would."""
+    if not rest or len(set(first)) < len(first) or not all(map(dialect.is_number, first)):
+        return False
+    if counts_from_zero(first, rest[0]):
+        return True
+    below = [cell for row in rest for cell in row[:60] if dialect.is_number(cell)]
+    whole = sum(cell.lstrip("-").isdecimal() for cell in below)
+    if all(map(str.isdecimal, first)) and len(below) >= 6 and 10 * whole < len(below):
+        return True
+    values = [dialect.number(cell) or 0 for cell in first[:60]]
+    if len(values) < 3 or len(rest) < 5 or values not in (sorted(values), sorted(values)[::-1]):
+        return False
+    far = 0
+    for j, value in enumerate(values):
+        column = [dialect.number(r[j]) or 0 for r in rest if j < len(r) and dialect.is_number(r[j])]
+        low, high = min(column, default=value), max(column, default=value)
+        far += not 2 * low - high <= value <= 2 * high - low
+    return 2 * far > len(values)
+
+
+def has_empty_corner(first: Row, rest: Sequence[Row]) -> bool:
+    """Whether only a first row's first cell is empty, above cells that could name their rows."""
+    column = [row[0] for row in rest]
+    return not first[0] and all(first[1:]) and all(column) and len(set(column)) == len(column) > 1
+
+
+def _is_corner(corner: str, column: Row, unlike: bool, dialect: Dialect) -> bool:
+    """Whether a cell heads the first column, where it could be the first row's name."""
+    if not corner:
+        whole = all(map(str.isdecimal, column)) and len(set(column)) == len(column)
+        counts = len(column) > 2 and column == [str(at) for at in range(len(column))]
+        return all(column) and (counts or dialect.is_text(column[0]) or (whole and unlike))
+    if not dialect.is_text(corner) or corner == "NaT":
+        return False
+    dates = all(_DATE.fullmatch(cell) and dialect.is_text(cell) for cell in column)
+    if dates and len(column) > 1 and not re.search(r"\d", corner):
+        return True
+    return bool(HEADS_NAMES.fullmatch(corner)) and (unlike or all(map(dialect.is_number, column)))
+
+
+def numbers_are_names(lines: Sequence[str], rows: Sequence[Row], dialect: Dialect) -> bool:
+    """Whether a first row of numbers is a header."""
+    first, rest = rows[0], rows[1:]
+    if not rest or len(set(first)) < len(first):
+        return False
+    # R quotes the names, and of the rows below only the first cell.
+    quotes, quotes_below = lines[0].count('"'), lines[1].count('"')
+    if quotes >= 2 * len(first) - 2 and quotes > quotes_below + (2 if len(first) > 2 else 0):
+        return quotes_below <= 2 and lines[0].rstrip().endswith('"')
+    column = [row[0] for row in rest]
+    if not any(row[-1] for row in rows) and min(map(len, rows)) > 1:  # a delimiter ends each line
+        first, *rest = [row[:-1] for row in rows]
+    if len(first) == len(rest[0]) > 1 and all(first[1:]):  # a corner, and then the names
+        corner, names = first[0], first[1:]
+        repeated = len(names) > 1 and _run_down(names, column)
+        if repeated and dialect.is_text(corner):
+            return True
+        indexed = all(map(str.isdecimal, names)) and column[0] in ("0", "1", names[0])
+        if not corner and all(column) and (repeated or indexed):
+            return True
+        unlike = unlike_the_rest(names, [row[1:] for row in rest], dialect)
+        if _is_corner(corner, column, unlike and (len(names) > 1 or not corner), dialect):
+            return True
+    if len(rest) > 1 and len(first) + 1 == len(rest[0]) == len(rest[-1]):  # no corner
+        return _run_down(first, column)
+    return len(first) > 2 and counts_from_zero(first, rest[0])
+
+
+def are_units(cells: Row) -> bool:
+    """Whether a row between the header and the numbers says nothing that could be a name."""
+    words = cells[1:] if len(cells) > 2 else cells
+    if all(word.lower() in MISSING for word in words):
+        return False
+    short = all(re.fullmatch(r"[^\W\d]{0,4}", word) for word in words)
+    marks = all(re.fullmatch(r"[-–%]?|\(.*\)|\[.*\]", word) for word in words)
+    return marks or (short and len(set(words)) < len(words))
+
+
+def header_in_comment(comment: str, body: Sequence[Row], dialect: Dialect, widest: bool) -> Row:
+    """NumPy's header is a comment, and so is a remark. `widest`: the body has the longest row."""
+    words = comment.lstrip("# ")
+    names = dialect.split(words) if dialect.delimiter in words else words.split()
+    named_rows = dialect.is_text(body[-1][0])
+    columns = max(len(trimmed(row)) for row in body) - named_rows
+    if person_columns(names):
+        return names
+    if any(map(dialect.is_number, names)):
+        return []
+    if widest and len(trimmed(names)) not in (columns, columns + named_rows):
+        return []
+    if named_rows and len(body) <= len(names) and body[-1][0] not in names:
+        return []
+    return names
+
+
+def _is_words(column: Row, names: Row, dialect: Dialect) -> bool:
+    """Whether a first column holds names, and not numbers with stars or units."""
+    texts = [cell for cell in column if dialect.is_text(cell)]
+    words = sum(not _LOOKS_NUMERIC.fullmatch(x) or bool(_DOTTED.fullmatch(x)) for x in texts)
+    return 2 * words > len(column) or (bool(texts and names[1:]) and _run_down(names[1:], column))
+
+
+def find_names(above: Row, body: Sequence[Row], dialect: Dialect, growing: bool) -> Names:
+    """`above` is the row that may be a header. A `growing` body is a lower triangle."""
+    names, column = trimmed(above), [row[0] for row in body if row[0]]
+    named = _is_words(column, names, dialect)
+    longest = max(len(trimmed(row)) for row in body)
+    if growing:  # its longest row may lie beyond the head, so a header has to tell
+        if len(names) < max(2, len(body[-1]) - named):
+            named = named or _has_corner(names, column, len(body))
+            return Names(None, "", named)
+        longest = len(names) + (named and names[0] == column[0])
+    if len(names) >= longest:
+        named = named or _has_corner(names, column, len(body))
+    if len(names) == longest - 1 > 0 and len(above) != len(body[0]):
+        # R's write.table has no corner, and numbers the rows. A title has no corner either.
+        numbered = len(set(column)) == len(body) and all(map(str.isdecimal, column))
+        if named or (numbered and len(names) > 1):
+            return Names(names, "", True)
+    if len(names) >= longest > 0 and (growing or len(names) <= len(body[0])):
+        return Names(names[named:], names[0] if named else "", named)
+    return Names(None, "", named)
+
+
+def _has_corner(names: Row, column: Row, height: int) -> bool:
+    """Whether a header begins above row names, even if those are numbers."""
+    if len(names) < 2 or len(column) < height:
+        return False
+    return names[0] in ("", "Unnamed: 0") or (len(names) > 2 and _run_down(names[1:], column))

@@ -1,0 +1,198 @@
+"""Where a table's header, row names and numbers are, judged from its first lines."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from blockmvn.errors import InputError
+from blockmvn.formats.text import headers
+from blockmvn.formats.text.cells import MISSING, Dialect, Line, label
+from blockmvn.formats.text.headers import Row, trimmed
+
+HEAD_LINES = 100
+_DATA_WITH_HASH = re.compile(r"#(N/A|[A-Z/0]+[!?]|[^\s,;#]*[,;\t] *[-+.]?\d)")
+
+
+@dataclass(frozen=True)
+class Layout:
+    first_line: int
+    """Of the numbers."""
+    header: list[str] | None
+    """The names of the columns after the row names."""
+    corner: str
+    named_rows: bool
+    width: int
+    """Cells in the first row, after its name."""
+    growth: int
+    """How many more cells each row has than the one before: 1 and −1 are triangles."""
+    marked: frozenset[int] = frozenset()
+    """Columns with a missing value spelled out, which a stray delimiter cannot have made."""
+
+    def with_named_rows(self) -> "Layout":
+        """With the first column taken for the rows' names."""
+        corner, *header = self.header or [""]
+        marked = frozenset(j - 1 for j in self.marked if j)
+        return Layout(
+            self.first_line, header or None, corner, True, self.width - 1, self.growth, marked
+        )
+
+    @property
+    def all_names(self) -> list[str]:
+        """Of every cell of a row, its name's included."""
+        return [label(name) for name in [self.corner] * self.named_rows + (self.header or [])]
+
+
+def is_blank(line: str) -> bool:
+    return not line[:1].isalnum() and not line.strip(' \t,;|"\u00a0')
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's #DIV/0!, or a row named #1, is data."""
+    line = line.lstrip(" ")
+    return line.startswith("#") and not _DATA_WITH_HASH.match(line)
+
+
+def _first_numbers(rows: Sequence[Row], dialect: Dialect) -> int | None:
+    """The first row that has mostly numbers where the last rows have theirs."""
+    numeric = {j for row in rows[-5:] for j, cell in enumerate(row[:60]) if dialect.is_number(cell)}
+    for at, row in enumerate(rows):
+        cells = [cell for j, cell in enumerate(row[:60]) if j in numeric]
+        numbers = sum(map(dialect.is_number, cells))
+        texts = sum(map(dialect.is_text, cells))
+        fractions = any(cell.lstrip("-")[:1].isdigit() and not cell.isdecimal() for cell in cells)
+        if numbers > texts or (numbers and fractions and len(row) == len(rows[-1])):
+            return at
+    return None
+
+
+def _no_numbers(name: str, lines: int, rows: Sequence[Row], dialect: Dialect) -> InputError:
+    message = f"{name} has no rows of numbers in its first {lines} lines."
+    if cell := next((c for row in rows[1:] for c in row[1:] if dialect.is_text(c)), None):
+        message += f' A cell such as "{cell[:30]}" is no number: remove any stars or units.'
+    return InputError(message)
+
+
+def _below_header(start: int, rows: Sequence[Row], lines: Sequence[Line], dialect: Dialect) -> int:
+    """Rows between a full header and the first numbers are data too, with gaps or bad cells."""
+    width, found = len(rows[start]), start
+    for at in range(start - 2, -1, -1):
+        row, below = rows[at], rows[at + 1]
+        if len(row) != width or len(below) != width or lines[at][0] + 1 != lines[at + 1][0]:
+            break
+        if width == 1 and dialect.is_text(below[0]) and not re.match(r"[<>~≤≥#]|n\.d", below[0]):
+            break  # a title above the name of a single column
+        if len(trimmed(row)) == width and all(map(dialect.is_text, row[width > 1 :])):
+            found = start if at == start - 2 and headers.are_units(below) else at + 1
+    return found
+
+
+def _begins_with_size(body: Sequence[Row]) -> bool:
+    """Whether the first row only says how long the others are."""
+    regular = len(body) > 2 and len(body[1]) == len(body[2]) > 1
+    return regular and trimmed(body[0]) == [str(len(trimmed(body[1])))]
+
+
+def _with_empty_rows(start: int, rows: Sequence[Row]) -> int:
+    """A triangle without its diagonal begins with a name alone, or with NA alone. Data may too."""
+    while start > 1:
+        if len(trimmed(rows[start - 1])) != 1 or rows[start - 1][0] not in rows[start - 2][:2]:
+            break
+        start -= 1
+    while 0 < start < len(rows) and _only_gaps(rows[start - 1], rows[start]):
+        start -= 1
+    return start
+
+
+def _is_gap(cell: str) -> bool:
+    return bool(cell) and cell.lower() in MISSING
+
+
+def _only_gaps(row: Row, below: Row) -> bool:
+    """Whether a row spells out that all its values are missing, perhaps after its name."""
+    cells = trimmed(row)
+    named = len(cells) > 2 and len(row) == len(below)
+    return bool(cells) and all(map(_is_gap, cells[named:]))
+
+
+def _row_above(start: int, rows: Sequence[Row]) -> Row:
+    """Where a header would be: above the numbers, or above their units."""
+    above = rows[start - 1] if start else []
+    higher = rows[start - 2] if start > 1 else []
+    if len(higher) == len(above) == len(trimmed(higher)) > 1 and headers.are_units(above):
+        return higher
+    return above
+
+
+def _too_short(above: Row, row: Row) -> bool:
+    """To be the header of `row`, even without a corner."""
+    return len(trimmed(above)) < len(row) - 1
+
+
+def shaped_like_a_row(line: str, layout: Layout, dialect: Dialect) -> bool:
+    """Whether a line that begins with # has the table's cells, with numbers where it has them."""
+    cells = dialect.split(line.lstrip(" ").lstrip("#").lstrip(" "))[layout.named_rows :]
+    if layout.growth or len(cells) != layout.width:
+        return False
+    numbers = sum(map(dialect.is_number, cells))
+    return numbers > sum(map(dialect.is_text, cells)) or (numbers > 0 and layout.named_rows)
+
+
+def is_named_row(line: str, layout: Layout, dialect: Dialect) -> bool:
+    """Whether the # begins a name. One that stands alone is how people strike a row out."""
+    joined = re.match(r" *#[^#\s]", line) is not None
+    return joined and layout.named_rows and shaped_like_a_row(line, layout, dialect)
+
+
+def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool | None) -> Layout:
+    """Only the layout can tell a comment from a row's name, so it may be judged twice."""
+    comments = {number for number, line in head if is_comment(line)}
+    layout = _judged(head, comments, dialect, name, header)
+    rows = set()
+    for number, line in reversed(head):
+        if number in comments and is_named_row(line, layout, dialect):
+            rows.add(number)
+        elif number < layout.first_line:
+            break
+    if not rows or (layout.width < 2 and not layout.header):
+        return layout
+    return _judged(head, comments - rows, dialect, name, header)
+
+
+def _judged(
+    head: Sequence[Line], skipped: set[int], dialect: Dialect, name: str, header: bool | None
+) -> Layout:
+    lines = [(number, line) for number, line in head if number not in skipped]
+    rows = [dialect.split(line) for _, line in lines]
+    if (start := _first_numbers(rows, dialect)) is None:
+        raise _no_numbers(name, len(head), rows, dialect)
+    start = _below_header(start, rows, lines, dialect)
+    headed = start > 0 and len(rows[start - 1]) == len(rows[start]) > 1 and all(rows[start - 1][1:])
+    if _begins_with_size(rows[start:]) and not headed:
+        rows[start] = []
+        start += 1
+    elif header is None and (start == 0 or _too_short(rows[start - 1], rows[start])):
+        texts = [line for _, line in lines[start:]]
+        start += headers.numbers_are_names(texts, rows[start:], dialect)
+    elif header and (start == 0 or _too_short(rows[start - 1], rows[start])):
+        # NumPy's header is a comment, and then the first row is data, unless it looks otherwise.
+        remarks = [line for number, line in head if number in skipped and number < lines[0][0]]
+        commented = remarks and headers.header_in_comment(remarks[-1], rows, dialect, True)
+        start += bool(start or not commented or headers.unlike_the_rest(rows[0], rows[1:], dialect))
+    start = _with_empty_rows(start, rows)
+    if not (body := rows[start:]):
+        raise InputError(f"{name} has a header, but no numbers.")
+
+    first_line, above = lines[start][0], _row_above(start, rows)
+    comments = [line for number, line in head if number < first_line and number in skipped]
+    if comments and (len(above) < 2 or _too_short(above, body[0])):
+        widest = len(head) < HEAD_LINES or len(body[0]) >= len(body[-1])
+        above = headers.header_in_comment(comments[-1], body, dialect, widest)
+    steps = {len(b) - len(a) for a, b in pairwise(body)}
+    growth = steps.pop() if steps in ({1}, {-1}) else 0
+    names = headers.find_names([] if header is False else above, body, dialect, growth == 1)
+    width = len(body[0]) - names.named_rows
+    marked = frozenset(
+        j for row in body for j, cell in enumerate(row[names.named_rows :]) if _is_gap(cell)
+    )
+    return Layout(first_line, names.header, names.corner, names.named_rows, width, growth, marked)

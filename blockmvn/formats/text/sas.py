@@ -1,0 +1,65 @@
+"""SAS's TYPE=CORR and TYPE=COV data sets, saved as text."""
+
+import re
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats.labels import labels_from_text
+from blockmvn.formats.text.cells import label
+from blockmvn.formats.text.layout import Layout
+from blockmvn.formats.text.parsed import Parsed
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.triangle import FromHalf
+from blockmvn.tiles.views import Scaled, take
+
+
+def key_columns(layout: Layout) -> tuple[int, int] | None:
+    """Where _TYPE_ and _NAME_ are among all the cells of a row, if this is such a data set."""
+    names = [name.upper() for name in layout.all_names]
+    if "_TYPE_" in names and "_NAME_" in names and not layout.growth:
+        return names.index("_TYPE_"), names.index("_NAME_")
+    return None
+
+
+def variable_columns(names: list[str]) -> list[int]:
+    return [at for at, name in enumerate(names) if not re.fullmatch(r"_\w+_|Obs", name)]
+
+
+def covariance_of(parsed: Parsed, table: Source) -> Labelled:
+    name, labels = parsed.name, labels_from_text(parsed.header) or ()
+
+    def rows(kind: str) -> Array:
+        return np.flatnonzero([found == kind for found in parsed.types])
+
+    def vector(kind: str) -> Array | None:
+        return take(table, rows(kind), None).block()[0] if len(rows(kind)) == 1 else None
+
+    kind = "COV" if len(rows("COV")) else "CORR"
+    if len(rows(kind)) != len(labels) or len(rows("MEAN")) > 1:
+        raise InputError(
+            f"{name} has {len(rows(kind))} rows of _TYPE_ {kind} for {len(labels)} variables. "
+            "Keep one BY group, and only the variables' columns."
+        )
+    position = {label(parsed.names[at]).upper(): at for at in rows(kind)}
+    if lacking := [x for x in labels if x.upper() not in position]:
+        raise InputError(f"{name} has no row with the _NAME_ {messages.listing(lacking)}. Add it.")
+    source = take(table, np.array([position[x.upper()] for x in labels]), None)
+    if len(labels) > 1 and np.isnan(source.block(slice(0, 1))[0, 1:]).all():
+        source = FromHalf(source, "lower")
+    sd = vector("STD") if kind == "CORR" else None
+    mean = vector("MEAN")
+    if any(v is not None and not np.isfinite(v).all() for v in (sd, mean)):
+        raise InputError(f"{name} has a missing value in its MEAN or STD row. Fill it in.")
+    layout = f"SAS TYPE={kind}"
+    if sd is not None:
+        source = Scaled(source, sd)
+        layout += ", scaled by STD"
+    if mean is not None:
+        layout += ", with MEAN"
+    return Labelled(
+        source, name, rows=labels, cols=labels, dims=SQUARE, notes={"layout": layout}, mean=mean
+    )

@@ -1,0 +1,253 @@
+"""Lines of cells, parsed once into a spool, a block at a time."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+from tqdm import tqdm
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints, column_positions
+from blockmvn.formats.labels import collected
+from blockmvn.formats.spool import allowance
+from blockmvn.formats.text import forms, plain, sas
+from blockmvn.formats.text.cells import Dialect, Line, detect, label
+from blockmvn.formats.text.columns import TextColumns
+from blockmvn.formats.text.headers import HEADS_NAMES, has_empty_corner, unlike_the_rest
+from blockmvn.formats.text.layout import (
+    HEAD_LINES,
+    find_layout,
+    is_blank,
+    is_comment,
+    is_named_row,
+    shaped_like_a_row,
+)
+from blockmvn.formats.text.levels import flattened
+from blockmvn.formats.text.parsed import Parsed
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.names import Labels
+
+_HEAD_BYTES = 2**19
+_LARGE = 2**22
+"""A file of more bytes shows progress, is parsed in threads, and has its digits sampled."""
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+
+
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head, size = [], 0
+    for line in lines:
+        if not re.fullmatch(r'"?sep=."?', line[1][:9]):  # Excel's hint, which is not needed
+            head.append(line)
+        size += len(line[1])
+        if len(head) >= HEAD_LINES or (size > _HEAD_BYTES and len(head) >= 6):
+            break
+    return head
+
+
+def _dialect(head: list[Line], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
+    sample = [line for _, line in head if not is_comment(line)]
+    if not sample:
+        raise InputError(f"{name} is empty. Check that it is the right file.")
+    dialect = detect(sample[-30:], name, decimal, delimiter)
+    first, *rest = sample
+    if delimiter or decimal or not rest or "," in first or not dialect.is_text(first):
+        return dialect
+    # One name above lines such as 1,5 is a single column, unless it is a 2 × 2 matrix's title.
+    titled = len(rest) == 2 and " " in first
+    single = all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in rest)
+    return Dialect(";", ",") if single and not titled else dialect
+
+
+class Table:
+    """Its dialect and layout are judged from the first lines. The rest can be read once."""
+
+    def __init__(
+        self, lines: Iterable[Line], name: str, hints: Hints, delimiter: str | None = None
+    ) -> None:
+        self.name, self.hints = name, hints
+        self.gaps: list[int] = []
+        rest = self._filled(lines)
+        head = _head(rest)
+        self.dialect = _dialect(head, name, hints.decimal, delimiter)
+        head, self.depth = (head, 0) if hints.header is False else flattened(head, self.dialect)
+        header = True if self.depth else self._header(head)
+        self.layout = find_layout(head, self.dialect, name, header)
+        self.keys = sas.key_columns(self.layout)
+        first = self.layout.first_line
+        self.top = [
+            self.dialect.split(line) for at, line in head if at >= first and not is_comment(line)
+        ]
+        self.struck_out: int | None = None
+        self.lines = (x for x in chain(head, rest) if x[0] >= first and self._is_data(x))
+
+    def _header(self, head: list[Line]) -> bool | None:
+        """A first row of numbers is a header if it has the column that `index` names."""
+        index, first = self.hints.index, self.dialect.split(head[0][1])
+        named = index and all(isinstance(x, str) and x in first for x in index)
+        return True if self.hints.header is None and named else self.hints.header
+
+    def _is_data(self, line: Line) -> bool:
+        if not is_comment(line[1]) or is_named_row(line[1], self.layout, self.dialect):
+            return True
+        if self.struck_out is None and shaped_like_a_row(line[1], self.layout, self.dialect):
+            self.struck_out = line[0]
+        return False
+
+    def _filled(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Skips empty rows, and notes those that have cells and are followed by more."""
+        gap = 0
+        for line in lines:
+            if is_blank(line[1]):
+                gap = line[0] if line[1].strip(" ") else gap
+                continue
+            if gap and (len(self.gaps) < HEAD_LINES):
+                self.gaps.append(gap)
+            gap = 0
+            yield line
+
+    def _doubt(self, array: Labelled) -> str | None:
+        """What a table of data may have lost or gained. For a matrix, being square settles it."""
+        height, width = array.source.shape
+        if height == width and not self.hints.table:
+            return None
+        if gaps := [line for line in self.gaps if line > self.layout.first_line]:
+            return (
+                f"{self.name} has empty rows, first on line {gaps[0]}, which were skipped. "
+                "To mark a missing row, write NA."
+            )
+        if self.struck_out:
+            return (
+                f"{self.name}, line {self.struck_out}: a row that begins with # was skipped as a "
+                "comment. Delete it, or put its name in quotes."
+            )
+        return None if self.hints.vector or height < 2 else self._doubt_of_first_row()
+
+    def _doubt_of_first_row(self) -> str | None:
+        layout, (first, *rest) = self.layout, self.top or [[]]
+        corner = len(first) > 1 and has_empty_corner(first, rest)
+        if layout.header and corner and (layout.named_rows or not layout.header[0]):
+            return (
+                f"{self.name}, line {layout.first_line}: a row without a name was read as data. "
+                "If it is a second line of the header, join the two."
+            )
+        if layout.header or self.hints.header is not None:
+            return None
+        headed = layout.named_rows and HEADS_NAMES.fullmatch(first[0] if first else "")
+        first, *rest = [row[layout.named_rows :] for row in [first, *rest]]
+        if corner or headed or (first and unlike_the_rest(first, rest, self.dialect)):
+            return (
+                f"the first row of {self.name} was read as data{' with a missing value' * corner}. "
+                "If it holds the columns' names, as pandas' header may, pass header=True, and "
+                "otherwise header=False."
+            )
+        return None
+
+    def column(self, column: str) -> Labels:
+        """A named column, as text."""
+        (at,) = column_positions([column], self.layout.all_names, 0, self.name)
+        rows = (self.dialect.split(line) for _, line in self.lines)
+        cells = (row[at] if at < len(row) and row[at] != "NA" else "" for row in rows)
+        return collected(map(label, cells), self.name)
+
+    def parse(self, size: int = 0) -> Labelled:
+        """`size` is the file's, in bytes."""
+        columns = TextColumns(
+            self.layout, self.depth, self.top, self.dialect, self.hints, self.name
+        )
+        self.layout = columns.layout
+        parsed, large = Parsed(self.name, self.layout, columns.chosen), size > _LARGE
+        hidden = not (large and allowance().progress)
+        with tqdm(desc="parse     ", total=size, unit="B", unit_scale=True, disable=hidden) as bar:
+            for block, rows in self._tried_quickly(parsed, large):
+                self._note_digits(block, parsed, large)
+                if rows and rows.widths == parsed.widths(len(block)):
+                    parsed.add(rows.values, rows.names, len(block))
+                else:
+                    self._carefully(block, parsed, columns)
+                bar.update(sum(len(line) + 1 for _, line in block))
+        array = columns.applied(forms.interpret(parsed, self.hints), parsed)
+        notes = {
+            "format": "text",
+            "delimiter": _DELIMITERS[self.dialect.delimiter],
+            "decimal": self.dialect.decimal,
+            **array.notes,
+        }
+        return replace(array, notes=notes, warning=array.warning or self._doubt(array))
+
+    def _tried_quickly(
+        self, parsed: Parsed, large: bool
+    ) -> Iterator[tuple[list[Line], plain.PlainRows | None]]:
+        arrow = plain.arrow_parser() if large and allowance().room > 2**27 else None
+        parser = arrow or plain.numpy_parser
+
+        def attempt(block: list[Line]) -> plain.PlainRows | None:
+            if parsed.chosen is not None:
+                return None
+            return plain.plain_rows(block, self.dialect, self.layout.named_rows, parser)
+
+        blocks = self._blocks(allowance().block // (2 if arrow else 8))
+        return plain.ahead(attempt, blocks, threads=2 if arrow else 0)
+
+    def _blocks(self, size: int) -> Iterator[list[Line]]:
+        block, held = [], 0
+        for line in self.lines:
+            block.append(line)
+            held += len(line[1]) + 40
+            if held >= size:
+                yield block
+                block, held = [], 0
+        if block:
+            yield block
+
+    def _note_digits(self, block: list[Line], parsed: Parsed, large: bool) -> None:
+        lines = [line for _, line in block]
+        if large:  # the beginnings of the first lines, and then of one line a block
+            lines = [line[:2000] for line in lines[: 1 if parsed.n else 200]]
+        for line in lines:
+            cells = self.dialect.split(line)[self.layout.named_rows :]
+            if parsed.chosen is not None:
+                cells = [cells[j] for j in parsed.chosen if j < len(cells)]
+            parsed.digits.add(cells, self.dialect)
+
+    def _padded(self, cells: list[str], width: int, line: int) -> list[str]:
+        """Empty cells at the end of a line may come and go, where they stand for no column."""
+        header = self.layout.header or []
+        least = min(width, len(header)) if header else width - 1
+        if len(cells) < least or any(cells[width:]) or width < 0:
+            raise InputError(
+                f"{self.name}, line {line}: {len(cells)} values, where {max(width, 0)} are "
+                "expected. Every row needs the same number, or one more each in a triangle."
+            )
+        return cells + [""] * (max(width, len(header)) - len(cells))
+
+    def _carefully(self, block: list[Line], parsed: Parsed, columns: TextColumns) -> None:
+        values, names = [], []
+        for (number, line), width in zip(block, parsed.widths(len(block)), strict=True):
+            row = self.dialect.split(line)
+            name = row[: self.layout.named_rows]
+            cells = self._padded(row[len(name) :], width, number)
+            for j in range(width) if parsed.chosen is None else parsed.chosen:
+                if (value := self.dialect.number(cells[j])) is None:
+                    raise self._bad_cell(number, j, cells[j])
+                values.append(value)
+            columns.add(name + cells)
+            if self.keys:
+                kind, variable = ((name + cells)[at] for at in self.keys)
+                parsed.types.append(kind.upper())
+                name = [variable]
+            names += name
+        parsed.add(np.array(values), names, len(block))
+
+    def _bad_cell(self, line: int, j: int, cell: str) -> InputError:
+        header = self.layout.header or []
+        called = f" ({messages.quote(label(header[j]))})" if j < len(header) else ""
+        stars = cell.endswith("*")
+        way = "Correct it, pick other `columns`, or say with `index` that it names the row"
+        way = "Remove the significance stars" if stars else way
+        return InputError(
+            f"{self.name}, line {line}, column {j + self.layout.named_rows + 1}{called}: "
+            f"{messages.quote(label(cell))} is not a number. {way}."
+        )

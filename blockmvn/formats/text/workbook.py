@@ -1,0 +1,80 @@
+"""Excel's .xlsx workbooks, read a row at a time and understood like text."""
+
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.spool import allowance
+from blockmvn.formats.text.cells import Line
+from blockmvn.formats.text.table import Table
+from blockmvn.tiles.labelled import Labelled, Labels
+
+
+def _cell(value: object) -> str:
+    if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
+        return "" if value is None else repr(value)
+    return '"' + str(value).replace('"', '""') + '"'
+
+
+def _padded(sheet: Any) -> Iterator[Line]:
+    """Rows of equal width, without empty columns at the left. A sheet's own size can be wrong."""
+    sheet.reset_dimensions()
+    spans = (
+        [j for j, value in enumerate(row) if value is not None]
+        for row in sheet.iter_rows(values_only=True)
+    )
+    left, right = 2**20, 0
+    for span in filter(None, spans):
+        left = min(left, span[0]) if len(span) > 1 or not right else left
+        right = max(right, span[-1] + 1)
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [*row, *[None] * right][left:right]
+        yield number, "\t".join(map(_cell, cells))
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=100, values_only=True)
+    return any(isinstance(value, int | float) for row in rows for value in row)
+
+
+def _table(path: str, name: str, hints: Hints) -> tuple[Table, Any, str]:
+    openpyxl = messages.require("openpyxl", "excel", "an .xlsx file")
+    with zipfile.ZipFile(path) as archive:
+        whole = sum(
+            m.file_size
+            for m in archive.infolist()
+            if "worksheets/" not in m.filename and m.filename.endswith(".xml")
+        )
+    allowance().need(20 * whole, name, "has text and styles that can only be read whole")
+    file = open(path, "rb")  # noqa: SIM115  (by name, openpyxl would insist on the suffix)
+    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if hints.pick is None and len(sheets) > 1:
+        sheets = {title: sheet for title, sheet in sheets.items() if _has_numbers(sheet)}
+    if hints.pick not in sheets and (hints.pick is not None or len(sheets) != 1):
+        file.close()
+        raise InputError(
+            f"{name} has the sheets {messages.listing(book.sheetnames, 20)}. Pick one with `name`."
+        )
+    title = hints.pick or next(iter(sheets))
+    return Table(_padded(sheets[title]), name, hints, "\t"), file, title
+
+
+def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
+    table, file, title = _table(path, name, hints)
+    with file:
+        array = table.parse()
+    notes = {
+        key: value for key, value in array.notes.items() if key not in ("delimiter", "decimal")
+    }
+    return replace(array, notes={**notes, "format": "Excel workbook", "name": title})
+
+
+def read_column(path: str, name: str, column: str, hints: Hints) -> Labels:
+    table, file, _ = _table(path, name, hints)
+    with file:
+        return table.column(column)

@@ -1,0 +1,1 @@
+"""Sources that are formulas, one a file, and the check that a source is a covariance."""

@@ -1,0 +1,133 @@
+"""What rounding excuses, and what it leaves of a result. docs/rounding.md has the derivation.
+
+Each entry of Σ is off by about √(eᵢ eⱼ), where eᵢ is the rounding of the numbers that variance i
+was computed from. Errors of that size move Σ by no more than a diagonal matrix T, the noise. So Σ
+is valid if Σ + T is definite.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blockmvn.matrices.differences import cancellation
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.source import DType
+
+EPS = float(np.finfo(np.float64).eps)
+ARITHMETIC = 1e-10
+"""Always tolerated: what inverting or multiplying in float64 leaves behind."""
+FEW_DIGITS = 1e-3
+"""The relative error from which the user is told."""
+_COHERENT = 2.5e-4
+"""Errors that all point one way are allowed for up to this share of a variance."""
+_UNSEEN = 1e-4
+"""The share of a variance that may be put down to larger numbers of which it shows no trace."""
+
+
+def pivot_floor(d: int, dtype: DType) -> float:
+    """The share of a variance below which what remains of it is the arithmetic's own rounding."""
+    eps = float(np.finfo(dtype).eps)
+    # In single precision the worst case would refuse ordinary matrices, so the typical one is used.
+    return 4 * (d + 4) * eps if eps < 1e-10 else max(16, d**0.5 / 2) * eps
+
+
+def eigenvalue_floor(d: int, dtype: DType) -> float:
+    """An eigenvalue of the correlations that a factorization cannot tell from 0."""
+    return (4 + math.sqrt(d) / 4) * float(np.finfo(dtype).eps)
+
+
+def remainder_floor(d: int, rank: int, precision: float) -> float:
+    """What rounding typically leaves of a variance, as a share of it, after `rank` eliminations."""
+    return 4 * (d + 4) * EPS + min((8 + math.sqrt(rank)) * precision, _COHERENT)
+
+
+def asymmetry_allowed(precision: float) -> float:
+    """Relative to √(σᵢᵢσⱼⱼ). Single precision gets room for the rounding of a long sum."""
+    return max(ARITHMETIC, 2 * precision, min(32 * precision, 2e-6))
+
+
+def independent(d: int) -> float:
+    """A bound on the norm of a d × d matrix of independent errors, each at most 1."""
+    return min(d, 2 + 2 * math.sqrt(d))
+
+
+def indistinct(d: int, accuracy: float) -> float:
+    """An eigenvalue of the correlations that the rounding of a singular matrix may have left.
+
+    Along one fixed direction, independent errors add up to about the size of one.
+    """
+    return max(2 * accuracy, min(4 * (d + 4) * max(accuracy, EPS), ARITHMETIC))
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """How far a covariance may be from the one that was meant."""
+
+    errors: Array
+    """e: the rounding of each variance."""
+    floor: Array
+    """What remains of a variance is rounding up to here."""
+    noise: Array
+    """The diagonal of T."""
+    accuracy: float
+    """The typical error, as a share of a variance."""
+    cancelled: Array
+    """Which variances show that they are differences of larger numbers."""
+
+    def of(self, variables: Array) -> "Rounding":
+        errors, floor, noise = (x[variables] for x in (self.errors, self.floor, self.noise))
+        return Rounding(errors, floor, noise, self.accuracy, self.cancelled[variables])
+
+    def given(self, others: "Rounding", gains: Array) -> "Rounding":
+        """After conditioning on `others`, whose errors pass on by the weights of the regression.
+
+        `gains` is Σⱼ wᵢⱼ² eⱼ.
+        """
+        ratio = float(np.median(others.noise / np.maximum(others.errors, 1e-300)))
+        errors, floor = self.errors + gains, self.floor + 2 * gains
+        return replace(self, errors=errors, floor=floor, noise=self.noise + ratio * gains)
+
+
+def inferred(variances: Array, precision: float, dtype: DType, *, exact: bool = False) -> Rounding:
+    """From the diagonal, and the relative rounding of entries that are stored as `dtype`.
+
+    An `exact` matrix is known to be no difference.
+    """
+    d = len(variances)
+    if (variances == variances[0]).all():  # which is common, and then takes no memory
+        variances = variances[:1]
+    variances = np.where(np.isfinite(variances), variances, 0.0)
+    sizes, largest = np.abs(variances), max(float(variances.max()), 0.0)
+    single = dtype.kind in "fc" and np.finfo(dtype).bits == 32
+    lost = np.zeros_like(sizes) if exact else cancellation(variances, 2.0**-23 if single else EPS)
+    errors = np.maximum(max(precision, EPS) * sizes, lost)
+    noise = independent(d) * errors
+    # Errors that all point one way add up to d times one. A mean that is subtracted has such.
+    cap = np.maximum(_COHERENT * sizes, ARITHMETIC * largest)
+    noise = np.maximum(noise, np.minimum(4 * (d + 4) * errors, cap))
+    noise = np.maximum(noise, np.minimum(2 * d * lost, largest / 20))
+    # The numbers subtracted may be of any size, but no variable is drowned for what does not show.
+    noise = np.maximum(noise, np.minimum(ARITHMETIC * largest, _UNSEEN * sizes))
+    shares = lost[sizes > 0] / sizes[sizes > 0]
+    typical = float(np.quantile(shares, 0.25, method="lower")) / 4 if len(shares) else 0.0
+    each = (errors, independent(d) * errors, noise, lost > precision * sizes)
+    errors, floor, noise, shown = (np.broadcast_to(values, d) for values in each)
+    return Rounding(errors, floor, noise, max(precision, typical), shown)
+
+
+def asymmetry_excused(sizes: Array, rounding: Rounding, precision: float) -> Array:
+    """For each variance. A difference is as asymmetric as the numbers that were subtracted."""
+    unseen = np.minimum(ARITHMETIC / 100 * sizes.max(), _UNSEEN * sizes)
+    gaps = np.maximum(rounding.noise * rounding.cancelled, unseen)
+    return np.asarray(np.maximum(asymmetry_allowed(precision) * sizes, gaps))
+
+
+def relative_error(smallest: float, largest: float, accuracy: float, dtype: DType) -> float:
+    """Of a solve, from the extreme eigenvalues of the correlations and the accuracy of Σ."""
+    return max(accuracy, largest * float(np.finfo(dtype).eps) / 2) / max(smallest, 1e-300)
+
+
+def power_above(amount: float) -> float:
+    """A round number to advise."""
+    return float(f"1e{math.ceil(math.log10(amount))}")

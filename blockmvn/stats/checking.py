@@ -1,0 +1,167 @@
+"""Whether a factor, or a sample, belongs to a covariance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from blockmvn.errors import InputError, OffSupportError
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.sensitivity import whitened_errors
+from blockmvn.matrices.normals import Normals
+from blockmvn.matrices.validation import Covariance
+from blockmvn.stats.whitening import whiten
+from blockmvn.tiles.arithmetic import Membership, double, square, times
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Portable
+from blockmvn.tiles.labelled import rounding_of
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Place, Product, Runner, Step
+from blockmvn.tiles.views import Mapped, Transposed, View, conjugate, take
+
+PROBES = 8
+FALSE_ALARM = 1e-6
+_SEED = 0x626C6F636B6D766E
+
+
+@dataclass(frozen=True)
+class Residual:
+    size: float
+    """The largest norm of a row of L Lᵀ − Σ, on the correlation scale, as estimated by probes."""
+    allowed: float
+    variable: int
+
+    @property
+    def ok(self) -> bool:
+        return self.size <= self.allowed
+
+
+def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
+    """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
+    sigma = sigma.jittered(factor.jitter or 0.0)
+    d = factor.d
+    order = slice(None) if factor.order is None else factor.order
+    run.reserve(8 * PROBES * d * 16, "the probes")
+    scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
+    entry = 64 * float(np.finfo(factor.lower.dtype).eps) + 3 * factor.error
+    if factor.slack is not None:
+        scales = np.maximum(scales, np.sqrt(3 * factor.slack / entry))
+    scales[scales == 0] = scales.max() or 1.0
+    probes = Normals(PROBES, d, _SEED).block() / scales
+    grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
+    half = times(run, Portable(probes[:, order]), factor.lower, grid)
+    gaps = times(run, Portable(half), conjugate(factor.lower), grid, transpose=True)
+    gaps = gaps - times(run, Portable(probes), sigma.source, sigma.grid)[:, order]
+    norms = np.nan_to_num(np.sqrt(square(gaps / scales[order]).mean(axis=0)), nan=np.inf)
+    allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
+    return Residual(float(norms.max()), allowed, int(np.arange(d)[order][norms.argmax()]))
+
+
+@dataclass(frozen=True)
+class _Correlations:
+    norms: Array
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        if place.rows == place.cols:
+            for at, row in enumerate(tile):
+                row[at:] = 0
+        total = 2 * float(tile.sum())
+        tile /= self.norms[place.rows, None]
+        tile /= self.norms[place.cols]
+        place.report = float(np.abs(tile, out=tile).max()), total
+
+
+class _Parts(View):
+    """Circular complex normals as real ones: each row's real part, then its imaginary part."""
+
+    def __init__(self, base: Source, grid: Grid) -> None:
+        super().__init__(base)
+        self.shape = (2 * base.shape[0], base.shape[1])
+        self.dtype = np.dtype(np.float64)
+        self.workspace += 32 * grid.rows.tile * grid.cols.tile
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        block = self.base.block(slice(rows.start // 2, (rows.stop + 1) // 2), cols)
+        at = np.arange(rows.start, rows.stop)
+        for odd, part in enumerate((block.real, block.imag)):
+            out[at % 2 == odd] = part[at[at % 2 == odd] // 2 - rows.start // 2]
+        out *= math.sqrt(2)
+
+
+def _chi_square(statistic: Array | float, freedom: float) -> Array:
+    """Two-sided p-values."""
+    return np.asarray(
+        2 * np.minimum(special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic))
+    )
+
+
+def _blur(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> Array:
+    """The variance that rounding adds to each whitened variable."""
+    eps = max(rounding_of(x.dtype), rounding_of(factor.lower.dtype))
+    errors = eps**2 * (4 * factor.variances + (0 if mean is None else square(mean)))
+    if eps > rounding_of(factor.lower.dtype):  # they came from another, coarser factor
+        errors += eps * factor.variances
+    return np.asarray(square(whitened_errors(run, factor, np.sqrt(errors), PROBES)).mean(axis=0))
+
+
+def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> dict[str, float]:
+    """P-values of exact tests that the whitened rows are independent standard normals.
+
+    Each is multiplied by the number of comparisons within its test (Bonferroni). A whitened
+    variable that is partly the samples' own rounding is only checked not to be far too large.
+    """
+    n, d = x.shape[0], factor.rank
+    grid = Grid.table(n, d, run.tile)
+    whitened = run.scratch("whitened", grid, double(factor.lower, x, mean))
+    try:
+        whiten(run, factor, x, mean, whitened)
+    except OffSupportError:
+        return {"the exact relations between the variables": 0.0}
+    if not d:
+        return {}
+    blur = _blur(run, factor, x, mean)
+    # A bias in the variances shows in their sum, whose own spread is about 1/√(n d).
+    clear = blur < 0.1 / math.sqrt(n * d)
+    z: Source = whitened
+    if not clear.all():
+        squares = times(run, Membership(n), Mapped(z, square), grid)[0].real
+        if (squares / (1 + 100 * blur) > special.chdtri(n, FALSE_ALARM / 100 / d)).any():
+            return {"a variable's variance": 0.0}
+        z, d = take(z, None, np.flatnonzero(clear)), int(clear.sum())
+        grid = Grid.table(n, d, run.tile)
+    if not d:
+        raise InputError(
+            "the samples are rounded too coarsely to show their spread about the mean, so they "
+            "cannot be checked. Draw them in float64, or without the mean."
+        )
+    if z.dtype.kind == "c":
+        z, n, grid = _Parts(z, grid), 2 * n, Grid.table(2 * n, d, run.tile)
+    sums = times(run, Membership(n), z, grid)[0] / math.sqrt(n)
+    squares = times(run, Membership(n), Mapped(z, square), grid)[0]
+    found = {
+        "a variable's mean": d * special.erfc(np.abs(sums).max() / math.sqrt(2)),
+        "the means together": special.chdtrc(d, square(sums).sum()),
+        "a variable's variance": d * _chi_square(squares, n).min(),
+        "the variances together": _chi_square(squares.sum(), n * d),
+    }
+    if d > 1 and n > 1:
+        columns = Transposed(z)
+        finish = _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
+        product = Product(columns, columns, grid.rows, sign=+1.0)
+        step = Step(
+            "compare",
+            Grid(grid.cols, grid.cols),
+            z.dtype,
+            product=product,
+            finish=finish,
+            lower=True,
+            reports=True,
+        )
+        largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)
+        tail = special.betainc((n - 1) / 2, 0.5, max(0.0, 1 - max(largest) ** 2))
+        found["a pair's correlation"] = d * (d - 1) / 2 * tail
+        found["the correlations together"] = _chi_square(
+            max(0.0, sum(totals) + squares.sum()) / d, n
+        )
+    return {test: min(1.0, float(np.nan_to_num(p))) for test, p in found.items()}

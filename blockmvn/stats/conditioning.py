@@ -1,0 +1,116 @@
+"""The distribution of some variables, given the values of the others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blockmvn.errors import InputError, OffSupportError
+from blockmvn.factors import advice, pivoting, sensitivity
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.factoring import Method
+from blockmvn.factors.substitution import backward
+from blockmvn.matrices import rounding
+from blockmvn.matrices.validation import Covariance
+from blockmvn.stats import complement
+from blockmvn.stats.complement import Split
+from blockmvn.stats.whitening import whiten
+from blockmvn.tiles.arithmetic import double, row_sums, square, times
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Portable
+from blockmvn.tiles.step import Runner
+from blockmvn.tiles.views import Window
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    parts: Split
+    mean: Array
+    variance: Array
+    caveat: str | None
+
+    def admitted(self, run: Runner) -> "Conditioned":
+        parts, rest = self.parts, self.parts.rest
+        rest = replace(rest, source=run.admit(rest.source, rest.grid))
+        parts = replace(parts, coupling=run.admit(parts.coupling, parts.grid), rest=rest)
+        return replace(self, parts=parts)
+
+
+def condition(
+    run: Runner, sigma: Covariance, given: Array, values: Array, mean: Array, method: Method
+) -> Conditioned:
+    """mean₂ + H L⁻¹(values − mean₁), and diag(C − H Hᵀ). `given` is sorted."""
+    rest = np.setdiff1d(np.arange(sigma.axis.size), given)
+    parts = complement.split(run, sigma, given, rest, singular=method)
+    factor = parts.leading
+    z = run.scratch(
+        "whitened", Grid.table(1, factor.rank, run.tile), double(factor.lower, values, mean)
+    )
+    known = sigma.rounding.of(given)
+    slack = np.maximum(factor.unexplained, known.cancelled * known.noise)
+    try:
+        whiten(run, replace(factor, slack=slack), Portable(values[None]), mean[given], z)
+    except OffSupportError as error:
+        raise _contradiction(run, sigma.part(given), factor, error.index) from None
+    shift = times(run, z, parts.coupling, parts.grid, transpose=True)[0]
+    others = parts.rest
+    variance = others.variances - row_sums(run, parts.coupling, parts.grid, square)
+    allowed = np.maximum(pivoting.excused(others, 0) * others.variances, others.rounding.noise)
+    pivoting.refuse_negative(others, variance, 0, allowed)
+    floor = rounding.pivot_floor(sigma.axis.size, np.dtype(np.float64)) * others.variances
+    lost = max(parts.error, _mean_error(run, sigma.part(given), parts, values - mean[given], shift))
+    caveat = advice.few_conditional_digits("the conditional mean and variance", sigma.name, lost)
+    variance = np.where(variance > np.maximum(floor, 0), variance, 0.0)
+    return Conditioned(parts, mean[rest] + shift, variance, caveat)
+
+
+def _mean_error(run: Runner, given: Covariance, parts: Split, gaps: Array, shift: Array) -> float:
+    """The largest error of a mean, beside its shift or the shift that such values usually bring.
+
+    An error E in A moves mean i by wᵢᵀ E α, with the weights wᵢ and α = A⁻¹(values − mean).
+    """
+    factor, rest = parts.leading, parts.rest
+    varies = rest.variances > 0
+    if not factor.rank or parts.gains is None or not gaps.any() or not varies.any():
+        return 0.0
+    gaps, errors, variances = (
+        sensitivity.on_pivots(factor, each)
+        for each in (gaps, given.rounding.errors, factor.variances)
+    )
+    alpha = sensitivity.solved(run, factor, gaps[None])[0]
+    moved = np.sqrt((parts.gains + rest.rounding.errors) * float(square(alpha) @ errors))
+    usual = np.sqrt(rest.variances[varies] * (square(gaps) / variances).mean())
+    error = float((moved[varies] / np.maximum(np.abs(shift[varies]), usual + 1e-300)).max())
+    # A variable that counts as fixed may still have told something: its covariance over its sd.
+    floor = pivoting.noise(given, factor.rank)
+    return max(error, parts.dropped / floor**0.5 if parts.dropped > 8 * floor else 0.0)
+
+
+def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: int) -> InputError:
+    """Names the variables that fix the one in a row of L, by their weights in its regression."""
+    order = np.arange(factor.d) if factor.order is None else factor.order
+    rank = factor.rank
+    weights = run.scratch("weights", Grid.table(1, rank, run.tile), factor.lower.dtype)
+    run.run(
+        backward(
+            "explain",
+            factor.lower,
+            Window(factor.lower, slice(row, row + 1), slice(0, rank)),
+            weights,
+        )
+    )
+    sizes = np.abs(weights.block()[0]) * np.sqrt(factor.variances[order[:rank]])
+    others = [
+        given.called(int(order[at]))
+        for at in np.argsort(-sizes)[:4]
+        if sizes[at] > 0.01 * sizes.max()
+    ]
+    return InputError(
+        f"the values contradict each other: under {given.name}, {given.called(int(order[row]))} is "
+        f"fixed by {' and '.join(others) or 'its mean'}, but was given another value. Drop one of "
+        "them, or add a nugget."
+    )
+
+
+def conditional_factor(run: Runner, conditioned: Conditioned, method: Method) -> Factorization:
+    factor = complement.complement_factor(run, conditioned.parts, method)
+    return replace(factor, variances=conditioned.variance)

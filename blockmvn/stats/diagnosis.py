@@ -1,0 +1,125 @@
+"""Why a matrix is not positive definite."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from blockmvn.errors import NotPositiveDefiniteError
+from blockmvn.factors import pivoting
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.matrices.validation import Covariance
+from blockmvn.stats.spectrum import Spectrum
+from blockmvn.tiles.arithmetic import double, square
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.step import Place, Runner, Step
+
+LISTED = 20
+Name = int | str
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `diagnose` found. Variables go by label, else by index; lists hold the first 20."""
+
+    kind: str
+    """"definite", "semidefinite" or "indefinite"."""
+    d: int
+    rank: int | None
+    """None if the matrix is indefinite."""
+    smallest_eigenvalue: float
+    condition: float
+    """An estimate of the largest eigenvalue over the smallest; infinite unless definite."""
+    variables: list[Name] = field(default_factory=list)
+    """Those that carry the most negative direction, or that the others determine."""
+    negative_variances: list[Name] = field(default_factory=list)
+    impossible_correlations: list[tuple[Name, Name, float]] = field(default_factory=list)
+    """Pairs beyond ±1, worst first."""
+    duplicates: list[tuple[Name, Name]] = field(default_factory=list)
+    """Pairs whose correlation is ±1."""
+
+
+@dataclass(frozen=True)
+class _Extremes:
+    scales: Array
+    slack: float
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        beyond = list[tuple[int, int, float]]()
+        equal = list[tuple[int, int, float]]()
+        for band in strips(*tile.shape):
+            with np.errstate(all="ignore"):
+                r = tile[band] / self.scales[place.rows][band, None] / self.scales[place.cols]
+            r = np.abs(r) if r.dtype.kind == "c" else r
+            r[np.isnan(r)] = 0
+            r = np.tril(r, place.rows.start + band.start - place.cols.start - 1)
+            sizes = np.abs(r).ravel()
+            over = np.flatnonzero(sizes > 1 + self.slack)
+            same = np.flatnonzero(np.abs(sizes - 1) <= self.slack)[:LISTED]
+            for found, places in ((beyond, over[np.argsort(-sizes[over])[:LISTED]]), (equal, same)):
+                for i, j in (divmod(int(at), r.shape[1]) for at in places):
+                    found.append(
+                        (place.cols.start + j, place.rows.start + band.start + i, float(r[i, j]))
+                    )
+        place.report = sorted(beyond, key=lambda pair: -abs(pair[2]))[:LISTED], equal[:LISTED]
+
+
+def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
+    d, dtype = sigma.axis.size, double(sigma.source)
+
+    def name(at: int) -> Name:
+        return sigma.labels[at] if sigma.labels else int(at)
+
+    known = sigma.rounding
+    # The correlations of what is left of a difference are as inexact as its variance.
+    blurred = known.cancelled & (np.abs(sigma.variances) < 1e6 * known.errors)
+    negative = sigma.variances < -known.noise
+    scales = np.sqrt(np.where((sigma.variances < 0) | blurred, np.nan, sigma.variances))
+    finish = _Extremes(scales, 2 * sigma.precision + 1e-14)
+    reports = run.run(
+        Step(
+            "scan",
+            sigma.grid,
+            dtype,
+            start=sigma.source,
+            finish=finish,
+            lower=True,
+            first=sigma.first,
+            reports=True,
+        )
+    )
+    beyond = sorted(
+        (p for found, _ in reports.values() for p in found), key=lambda p: (-abs(p[2]), p)
+    )
+    equal = sorted(pair for _, found in reports.values() for pair in found)
+    spectrum, rank, condition = Spectrum(run, sigma), None, np.inf
+    try:
+        factor = factorize(run, sigma, Method(dtype), run.scratch)
+    except NotPositiveDefiniteError:
+        lowest = spectrum.smallest()
+        assert lowest is not None
+        kind = "indefinite"
+        smallest = lowest.value
+        weights = square(lowest.vector)
+        ranked = np.argsort(-weights, kind="stable")
+        culprits = ranked[: 1 + np.searchsorted(np.cumsum(weights[ranked]), 0.9 * weights.sum())]
+    else:
+        rank = factor.rank
+        kind = "definite" if factor.rank == d else "semidefinite"
+        smallest = 0.0
+        culprits = np.arange(0) if factor.order is None else factor.order[rank:]
+        if factor.order is None:
+            smallest = spectrum.above(0.0, factor).value
+            condition = spectrum.largest() / smallest
+        elif rank == d:  # only just
+            smallest = pivoting.noise(sigma, rank) * float(sigma.variances.min())
+    return Diagnosis(
+        kind,
+        d,
+        rank,
+        smallest,
+        condition,
+        [name(at) for at in culprits[:LISTED]],
+        [name(at) for at in np.flatnonzero(negative)[:LISTED]],
+        [(name(i), name(j), r) for i, j, r in beyond[:LISTED]],
+        [(name(i), name(j)) for i, j, _ in equal[:LISTED]],
+    )

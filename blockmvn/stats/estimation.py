@@ -1,0 +1,194 @@
+"""The sample covariance of a table's rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.stats.groups import Groups, complete_rows
+from blockmvn.tiles.arithmetic import Membership, column_of, square, times
+from blockmvn.tiles.grid import Array, Grid, on_diagonal, shift, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.step import Finish, Place, Product, Runner, Step
+from blockmvn.tiles.tile import first_not_finite
+from blockmvn.tiles.views import Mapped, Mirrored, Transposed, View
+
+
+class _Centered(View):
+    """Each row less its group's means. Dropped rows (code −1) and missing values become 0."""
+
+    def __init__(
+        self, base: Source, name: str, groups: Groups | None, gaps: bool, means: list[Array]
+    ):
+        super().__init__(base)
+        self.name, self.groups, self.gaps, self.means = name, groups, gaps, means
+        self.dtype = np.dtype(np.float64)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        for band in strips(*out.shape):
+            part, at = out[band], shift(band, rows.start)
+            codes = self.groups.of(at) if self.groups else None
+            for means in self.means:
+                part -= means[0, cols] if codes is None else means[codes, cols]
+            if self.gaps:
+                part[np.isnan(part)] = 0
+            if codes is not None:
+                part[codes < 0] = 0
+            if bad := first_not_finite(part):
+                raise self._error(at.start + bad[0], cols.start + bad[1], bool(np.isnan(part[bad])))
+
+    def _error(self, row: int, col: int, missing: bool) -> InputError:
+        where = f"at row {row}, column {col} (counted from 0)"
+        if not missing:
+            return InputError(f"{self.name} has infinity {where}. Correct that entry.")
+        return InputError(
+            f"{self.name} has a missing value (NaN) {where}. Fill it in, or say what to do: "
+            'missing="drop" uses the complete rows, and missing="pairwise" all that each pair has.'
+        )
+
+
+def _present(values: Array) -> Array:
+    return np.asarray(~np.isnan(values))
+
+
+def _cross(
+    name: str, a: Source, b: Source, rows: Grid, out: Target, finish: Finish | None = None
+) -> Step:
+    """aᵀ b."""
+    left = Transposed(a)
+    product = Product(left, left if a is b else Transposed(b), rows.rows, sign=+1.0)
+    target = Mirrored(out) if a is b else out
+    spare = 3 if isinstance(finish, _Pairwise) else 0
+    return Step(
+        name,
+        out.grid,
+        out.dtype,
+        out=target,
+        product=product,
+        finish=finish,
+        lower=a is b,
+        spare=spare,
+    )
+
+
+def _unit(tile: Array, place: Place) -> Array:
+    np.clip(tile, -1, 1, out=tile)
+    tile[on_diagonal(place.rows, place.cols)[1]] = 1
+    return tile
+
+
+@dataclass(frozen=True)
+class _Normalize:
+    freedom: int
+    norms: Array | None
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        if self.norms is None:
+            tile /= self.freedom
+            return tile
+        tile /= self.norms[place.rows, None]
+        tile /= self.norms[place.cols]
+        return _unit(tile, place)
+
+
+@dataclass(frozen=True)
+class _Pairwise:
+    """Centres each pair on the rows that it shares: sums[i,j] is of variable i where j is there."""
+
+    table: Labelled
+    counts: Source
+    sums: Source
+    squares: Source | None
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        rows, cols = place.rows, place.cols
+        count, own, other = place.spare[: 3 * tile.size].reshape(3, *tile.shape)
+        self.counts.read(rows, cols, count)
+        self._refuse(count, 1, place, "fewer than two rows in common")
+        self.sums.read(rows, cols, own)
+        self.sums.read(cols, rows, other.T)
+        for band in strips(*tile.shape):
+            tile[band] -= own[band] * other[band] / count[band]
+            tile[band] /= 1 if self.squares else count[band] - 1
+            own[band] *= own[band] / count[band]
+            other[band] *= other[band] / count[band]
+        if self.squares is None:
+            return tile
+        for mean_part, region, view in ((own, (rows, cols), count), (other, (cols, rows), count.T)):
+            self.squares.read(*region, view)
+            np.subtract(count, mean_part, out=mean_part)
+            count *= 1e-13
+            self._refuse(mean_part, count, place, "no spread in the rows that they share")
+            tile /= np.sqrt(mean_part, out=mean_part)
+        return _unit(tile, place)
+
+    def _refuse(self, values: Array, least: Array | int, place: Place, what: str) -> None:
+        if (bad := values <= least).any():
+            i, j = divmod(int(bad.argmax()), bad.shape[1])
+            pair = (place.rows.start + i, place.cols.start + j)
+            names = " and ".join(messages.variable(at, self.table.cols) for at in pair)
+            raise InputError(f"in {self.table.name}, {names} have {what}. Leave one of them out.")
+
+
+def covariance(
+    run: Runner,
+    table: Labelled,
+    groups: Groups | None,
+    missing: str | None,
+    correlation: bool,
+    out: Target,
+) -> int:
+    """Returns the number of rows used."""
+    n, d = table.source.shape
+    grid = Grid.table(n, d, run.tile)
+    x = run.admit(table.source, grid, reread=True)
+    groups = groups and groups.admitted(run, grid)
+    if missing == "drop":
+        groups = complete_rows(run, x, grid, groups)
+
+    def sums_of(values: Source, on: Grid) -> Array:
+        return groups.sums(run, values, on) if groups else times(run, Membership(n), values, on)
+
+    run.reserve((16 * d + 16) * (groups.count if groups else 1), "a mean for each group")
+    ones = Transposed(Membership(n))
+    counts = sums_of(ones, column_of(grid)) if groups else np.array([[float(n)]])
+    used, filled = int(counts.sum()), int(np.count_nonzero(counts))
+    if used <= filled:
+        raise InputError(
+            f"{table.name} has {used} usable rows in {filled} groups. "
+            "A covariance needs more rows than groups."
+        )
+    pairwise, present = missing == "pairwise", Mapped(x, _present)
+    counts = np.maximum(sums_of(present, grid) if pairwise else counts, 1)
+    centered = _Centered(x, table.name, groups, pairwise, [])
+    for _ in range(2):  # the second mean is the rounding error of the first
+        means = sums_of(centered, grid)
+        means /= counts
+        centered = _Centered(x, table.name, groups, pairwise, [*centered.means, means])
+    finish: Finish
+    if pairwise:
+        parts = [present, centered, *[Mapped(centered, square)] * correlation]
+        sums = [run.scratch("pairs", out.grid, out.dtype) for _ in parts]
+        for part, target in zip(parts, sums, strict=True):
+            run.run(_cross("pairs", part, present, grid, target))
+        named = Labelled(centered, table.name, cols=table.cols)
+        finish = _Pairwise(named, sums[0], sums[1], sums[2] if correlation else None)
+    else:
+        finish = _Normalize(
+            used - filled, _norms(run, table, centered, grid) if correlation else None
+        )
+    run.run(_cross("covariance", centered, centered, grid, out, finish))
+    return used
+
+
+def _norms(run: Runner, table: Labelled, centered: Source, grid: Grid) -> Array:
+    norms = np.sqrt(times(run, Membership(grid.shape[0]), Mapped(centered, square), grid)[0])
+    if not norms.all():
+        raise InputError(
+            f"in {table.name}, {messages.variable(int(norms.argmin()), table.cols)} is constant, "
+            "so it has no correlations. Leave it out."
+        )
+    return np.asarray(norms)

@@ -1,0 +1,1 @@
+"""Distributions other than the normal, and the latent correlations that they need."""

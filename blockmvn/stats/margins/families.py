@@ -1,0 +1,280 @@
+"""Marginal distributions, as increasing functions of a standard normal z."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from blockmvn.stats.margins.staircase import FINE, REACH, Staircase
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.labelled import Labels
+from blockmvn.tiles.source import digest
+
+MOST_LEVELS = 2000
+"""A staircase is kept, and used step by step, up to this length."""
+BYTES_A_LEVEL = 100
+"""Temporary arrays, for each level of the table or the staircase that is being worked on."""
+
+
+class Family(ABC):
+    """Margins of one kind. `members` are positions among its own variables."""
+
+    @abstractmethod
+    def values(self, z: Array, members: Array) -> Array:
+        """The quantiles at Φ(z), with a column for each member."""
+
+    def staircases(self, members: Array) -> Iterator[Staircase | None]:
+        """For each member its own staircase, or None if it is not discrete."""
+        return iter([None] * len(members))
+
+    def may_tie(self, members: Array) -> Array:
+        """Whether a member without a staircase can give the same value twice."""
+        return np.zeros(len(members), bool)
+
+    def most_levels(self) -> int:
+        """The length of the longest table that it holds."""
+        return 0
+
+    @abstractmethod
+    def kinds(self, count: int) -> Array:
+        """A number for each member, equal where the margins are."""
+
+    def variances(self, members: Array) -> Array:
+        """What theory says, or 0 where it has nothing to add to the staircase."""
+        return np.zeros(len(members))
+
+    @abstractmethod
+    def identity(self) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class Continuous(Family):
+    distribution: Any
+    name: str | None
+    """Its name in scipy.stats, or a hash of what it is made of. None if it is the user's own."""
+    parameters: dict[str, Array]
+
+    def _at(self, members: Array) -> dict[str, Array]:
+        return {key: values[members] for key, values in self.parameters.items()}
+
+    def values(self, z: Array, members: Array) -> Array:
+        at = self._at(members)
+        if self.name in ("norm", "lognorm"):
+            return np.asarray(
+                at["loc"] + at["scale"] * (z if self.name == "norm" else np.exp(at["s"] * z))
+            )
+        # Each side uses its own tail, since Φ(9) is 1 in floating point.
+        tail, x = np.maximum(ndtr(-np.abs(z)), 1e-300), np.empty(z.shape)
+        for side, quantile in ((z <= 0, self.distribution.ppf), (z > 0, self.distribution.isf)):
+            own = {key: np.broadcast_to(values, z.shape)[side] for key, values in at.items()}
+            with np.errstate(all="ignore"):
+                found = quantile(tail[side], **own)
+                if (lost := ~np.isfinite(found)).any():  # the distribution has no tail of its own
+                    found[lost] = quantile(
+                        np.maximum(tail[side][lost], 2.0**-52),
+                        **{k: v[lost] for k, v in own.items()},
+                    )
+            x[side] = found
+        return x
+
+    def kinds(self, count: int) -> Array:
+        table = np.column_stack(list(self.parameters.values()))
+        return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+    def _defines(self, method: str) -> bool:
+        """Whether there is a formula, where SciPy would otherwise sum or search."""
+        owners = (kind for kind in type(self.distribution).__mro__ if method in vars(kind))
+        return next(owners, object).__name__ not in ("rv_continuous", "rv_discrete", "rv_generic")
+
+    def may_tie(self, members: Array) -> Array:
+        # A formula of the user's own may level off anywhere. SciPy's do so only at their ends,
+        # where gamma(0.001) rounds to 0.
+        if not self._defines("_ppf"):
+            return super().may_tie(members)
+        z = np.array([-3.1, -3, 3, 3.1]) if self.name else ndtri(np.arange(1, 2000) / 2000)
+        values = self.values(np.repeat(z[:, None], len(members), axis=1), members)
+        return np.asarray((np.diff(values, axis=0) == 0).any(axis=0))
+
+    def variances(self, members: Array) -> Array:
+        return np.broadcast_to(self.distribution.var(**self._at(members)), members.shape)
+
+    def identity(self) -> str | None:
+        return self.name and digest(self.name, *self.parameters, *self.parameters.values())
+
+
+class Counts(Continuous):
+    """Values loc + k for whole k, found from thresholds in z and not by SciPy's slow search."""
+
+    def _shapes(self, members: Array) -> dict[str, Array]:
+        return {key: values for key, values in self._at(members).items() if key != "loc"}
+
+    def _threshold(self, k: Array, shapes: dict[str, Array]) -> Array:
+        below = self.distribution.cdf(k, **shapes)
+        return np.asarray(
+            np.where(below < 0.5, ndtri(below), -ndtri(self.distribution.sf(k, **shapes)))
+        )
+
+    def _bracket(
+        self, shapes: dict[str, Array], count: int, reach: float, doublings: int = 62
+    ) -> tuple[Array, Array]:
+        """The least and the greatest k that a z within ±reach can give, or a little more."""
+        if self.name == "bernoulli":
+            return np.zeros(count), np.ones(count)
+        support = self.distribution.support(**shapes)
+        middle = np.broadcast_to(self.distribution.ppf(0.5, **shapes), count)
+        ends = []
+        for sign in (-1, 1):
+            step = np.ones(count)
+            for _ in range(doublings):
+                short = sign * self._threshold(middle + sign * step, shapes) < reach
+                if not short.any():
+                    break
+                step[short] *= 2
+            ends.append(np.clip(middle + sign * step, *support))
+        return ends[0], ends[1]
+
+    def _table(self, members: Array, reach: float, most: int) -> tuple[Array, Array, Array | None]:
+        shapes = self._shapes(members)
+        low, high = self._bracket(shapes, len(members), reach)
+        if (levels := int((high - low).max())) > most:
+            return low, high, None
+        return low, high, self._threshold(low + np.arange(max(levels, 1))[:, None], shapes).T
+
+    def values(self, z: Array, members: Array) -> Array:
+        loc = self.parameters["loc"][members]
+        if self.name == "bernoulli":
+            return np.asarray(loc + (z > -ndtri(self.parameters["p"][members])))
+        same = all((values == values[0]).all() for values in self._shapes(members).values())
+        reach = float(np.abs(z).max())
+        # A table pays while it has fewer entries than there are values to look up in it.
+        distinct, most = (members[:1], z.size) if same else (members, len(z))
+        low, high, table = self._table(distinct, reach, most)
+        if table is not None and same:
+            return np.asarray(loc + low + np.searchsorted(table[0], z))
+        if table is not None:
+            columns = [np.searchsorted(row, z[:, j]) for j, row in enumerate(table)]
+            return np.asarray(loc + low + np.column_stack(columns))
+        low = np.broadcast_to(low, z.shape)
+        high = np.broadcast_to(high, z.shape)
+        shapes = self._shapes(members)
+        for _ in range(math.ceil(math.log2((high - low).max() + 1))):
+            middle = np.floor((low + high) / 2)
+            above = z > self._threshold(middle, shapes)
+            low = np.where(above, np.minimum(middle + 1, high), low)
+            high = np.where(above, high, middle)
+        return np.asarray(loc + low)
+
+    def staircases(self, members: Array) -> Iterator[Staircase]:
+        shapes = self._shapes(members)
+        # Without a formula SciPy adds up the probabilities, so a long tail has to end somewhere.
+        low, high = self._bracket(shapes, len(members), REACH, 62 if self._defines("_cdf") else 14)
+        sizes = np.where(high - low <= MOST_LEVELS, high - low, 0).astype(int)
+        owners, ends = np.repeat(np.arange(len(members)), sizes), np.cumsum(sizes)
+        k = np.arange(ends[-1]) + (low + sizes - ends)[owners]
+        thresholds = self._threshold(k, {key: values[owners] for key, values in shapes.items()})
+        for at, own in enumerate(np.split(thresholds, ends[:-1])):
+            if high[at] - low[at] <= MOST_LEVELS:
+                yield Staircase.within_reach(own, low[at] + np.arange(len(own) + 1))
+            else:
+                yield self._long(
+                    {key: values[at] for key, values in shapes.items()}, low[at], high[at]
+                )
+
+    def _long(self, shapes: dict[str, Array], low: float, high: float) -> Staircase:
+        """Runs of values are halved until each is a single value, or improbable enough."""
+        k = np.unique(np.floor(np.linspace(low - 1, high, 65)))
+        z = self._threshold(k, shapes)
+        for _ in range(62):
+            middles = np.floor((k[:-1] + k[1:]) / 2)
+            wide = np.diff(np.clip(z, -REACH, REACH)) > 2 * FINE
+            if not len(at := np.flatnonzero(wide & (middles > k[:-1]) & (middles < k[1:]))):
+                break
+            k = np.insert(k, at + 1, middles[at])
+            z = np.insert(z, at + 1, self._threshold(middles[at], shapes))
+        # Rounding in a far tail may leave thresholds out of order.
+        thresholds = np.maximum.accumulate(np.clip(z[1:-1], -2 * REACH, 2 * REACH))
+        return Staircase(thresholds, (k[:-1] + 1 + k[1:]) / 2, np.diff(k))
+
+
+@dataclass(frozen=True)
+class Tabled(Family):
+    """Each member has its own values and thresholds, or all share the first."""
+
+    thresholds: list[Array]
+    levels: list[Array]
+
+    @classmethod
+    def of(cls, tables: list[tuple[Array, Array]]) -> "Tabled":
+        return cls([thresholds for thresholds, _ in tables], [levels for _, levels in tables])
+
+    @staticmethod
+    def table(values: Array, weights: Array) -> tuple[Array, Array]:
+        """The thresholds and levels for sorted values with these weights."""
+        values = values[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
+        below, above = np.cumsum(weights)[:-1], np.cumsum(weights[::-1])[-2::-1]
+        thresholds = np.where(
+            below < 0.5, ndtri(np.minimum(below, 1)), -ndtri(np.minimum(above, 1))
+        )
+        return thresholds, values.astype(float)
+
+    def _quantiles(self, member: int, z: Array) -> Array:
+        return np.asarray(self.levels[member][np.searchsorted(self.thresholds[member], z)])
+
+    def values(self, z: Array, members: Array) -> Array:
+        if len(self.levels) == 1:
+            return self._quantiles(0, z)
+        return np.column_stack([self._quantiles(m, z[:, j]) for j, m in enumerate(members)])
+
+    def staircases(self, members: Array) -> Iterator[Staircase]:
+        for member in members % len(self.levels):
+            yield Staircase.within_reach(self.thresholds[member], self.levels[member])
+
+    def most_levels(self) -> int:
+        return max(map(len, self.levels))
+
+    def kinds(self, count: int) -> Array:
+        return np.arange(count) % len(self.levels)
+
+    def identity(self) -> str:
+        return digest("table", *self.thresholds, *self.levels)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A margin for each variable. Get one from `empirical`."""
+
+    families: list[tuple[Family, Array]]
+    """Each with its variables, in order."""
+    labels: Labels | None = None
+    paths: tuple[str, ...] = ()
+    """The files that they were read from."""
+
+    def __repr__(self) -> str:
+        count = sum(len(variables) for _, variables in self.families)
+        return f"<blockmvn margins of {count:,} variables>"
+
+    def within(self, cols: slice) -> Iterator[tuple[Family, Array, Array]]:
+        """The families in a span of variables, with their members and their places in the span."""
+        for family, variables in self.families:
+            if variables[0] < cols.stop and variables[-1] >= cols.start:
+                members = np.arange(*np.searchsorted(variables, (cols.start, cols.stop)))
+                yield family, members, variables[members] - cols.start
+
+    def apply(self, z: Array, cols: slice) -> None:
+        for family, members, places in self.within(cols):
+            # Whole columns at a time, so that a table is built once for each.
+            for some in strips(len(members), len(z), 2**14):
+                z[:, places[some]] = family.values(
+                    z[:, places[some]].astype(np.float64), members[some]
+                )
+
+    def identity(self) -> str | None:
+        parts = [family.identity() for family, _ in self.families]
+        return (
+            None if None in parts else digest(parts, *(variables for _, variables in self.families))
+        )

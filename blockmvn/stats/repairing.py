@@ -1,0 +1,97 @@
+"""Valid matrices near an invalid one. Each keeps the variances."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import NotPositiveDefiniteError
+from blockmvn.factors import pivoting
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.matrices import rounding
+from blockmvn.matrices.validation import Covariance, diagonal
+from blockmvn.stats import complement, nearest
+from blockmvn.stats.spectrum import Spectrum
+from blockmvn.tiles.arithmetic import double, row_sums, square
+from blockmvn.tiles.held import Held
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Runner
+from blockmvn.tiles.triangle import FromHalf
+from blockmvn.tiles.views import Rediagonalized, Scaled
+
+
+@dataclass(frozen=True)
+class Repaired:
+    source: Source
+    distance: float
+    """In the Frobenius norm, on the correlation scale."""
+    alpha: float | None = None
+
+
+def without_noise(run: Runner, sigma: Covariance) -> Covariance:
+    """Σ with correlations that mean something.
+
+    In a difference, those of the smallest variances are mostly rounding. Mending them as
+    correlations would move all the others, so a Σ that is valid becomes the product of its factor.
+    """
+    known, variances = sigma.rounding, sigma.variances
+    pivoting.refuse_negative(sigma, variances, 0, known.noise)
+    own = rounding.inferred(np.ones(len(variances)), sigma.precision, sigma.source.dtype).noise
+    blurred = known.noise > np.maximum(1e-8, 16 * own) * variances
+    if not blurred.any():
+        return sigma
+    try:
+        factor = factorize(run, sigma, Method(double(sigma.source)), run.scratch)
+    except NotPositiveDefiniteError:
+        return sigma.with_diagonal(np.where(variances > known.errors, variances, 0.0))
+    if factor.slack is not None:
+        gram = run.scratch("gram", sigma.grid, double(sigma.source))
+        run.run(complement.gram_step(run, factor, gram))
+        raised = np.maximum(variances, diagonal(run, gram, sigma.axis).real)
+        sigma = replace(sigma, source=FromHalf(gram, "lower"), first=np.zeros_like(sigma.first))
+        sigma = sigma.with_diagonal(raised)
+    run.release(factor.lower)
+    return sigma
+
+
+def _correlations(sigma: Covariance) -> Covariance:
+    """A constant counts as uncorrelated with the rest."""
+    scales = 1 / np.sqrt(np.where(sigma.variances > 0, sigma.variances, np.inf))
+    scaled = replace(sigma, source=Scaled(sigma.source, scales), known=None)
+    return scaled.with_diagonal(np.ones(len(scales)))
+
+
+def _constants_cleared(sigma: Covariance) -> Source:
+    varies = sigma.variances > 0
+    return sigma.source if varies.all() else Scaled(sigma.source, varies.astype(float))
+
+
+def shrink(run: Runner, sigma: Covariance, floor: float) -> Repaired:
+    """(1 − α) R + α I has the eigenvalues (1 − α) λ + α, so the smallest λ gives α."""
+    r = _correlations(sigma)
+    lowest = Spectrum(run, r).smallest(unless_above=floor)
+    if lowest is None:
+        return Repaired(_constants_cleared(sigma), 0.0, 0.0)
+    least = lowest.value - min(lowest.residual, 1e-6 * abs(lowest.value))
+    alpha = (floor - least) / (1 - least)
+    off_diagonal = r.with_diagonal(np.zeros(r.axis.size)).source
+    norm = float(np.sqrt(row_sums(run, off_diagonal, r.grid, square).sum()))
+    return Repaired(
+        Rediagonalized(_constants_cleared(sigma), sigma.variances, 1 - alpha), alpha * norm, alpha
+    )
+
+
+def to_nearest(sigma: Covariance, floor: float, shown: bool) -> Repaired:
+    def report(gap: float) -> None:
+        if shown:
+            messages.log.info(f"nearest: the diagonal is within {gap:.1e} of 1")
+
+    r = _correlations(sigma).source.block()
+    x = nearest.nearest_correlation(r, floor, report)
+    if x is None:
+        return Repaired(_constants_cleared(sigma), 0.0)
+    r -= x
+    return Repaired(
+        Rediagonalized(Scaled(Held(x), np.sqrt(sigma.variances)), sigma.variances),
+        float(np.linalg.norm(r)),
+    )

@@ -1,0 +1,95 @@
+"""Extreme eigenvalues of a matrix that is only ever multiplied by a few vectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn.factors.cholesky import Factorization, attempt
+from blockmvn.factors.sensitivity import solved
+from blockmvn.matrices.normals import Normals
+from blockmvn.matrices.validation import Covariance
+from blockmvn.tiles.arithmetic import double, times
+from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.held import Portable
+from blockmvn.tiles.step import Runner
+
+_BLOCK, _KEPT, _BASIS = 4, 12, 40
+
+
+@dataclass(frozen=True)
+class Eigenpair:
+    value: float
+    vector: Array
+    residual: float
+    """Some eigenvalue is within this of `value`."""
+
+
+def _lowest(
+    apply: Callable[[Array], Array], start: Array, passes: int, tolerance: float
+) -> Eigenpair:
+    """Block Lanczos on rows, restarted from its best Ritz vectors."""
+    basis = images = np.empty((0, start.shape[1]))
+    fresh = start
+    for _ in range(passes):
+        for _ in range(2):
+            fresh = np.linalg.qr((fresh - (fresh @ basis.conj().T) @ basis).T)[0].T
+        fresh = np.ascontiguousarray(fresh[: basis.shape[1] - len(basis)])
+        basis = np.vstack([basis, fresh])
+        images = np.vstack([images, apply(fresh)])
+        values, weights = np.linalg.eigh(basis.conj() @ images.T)
+        vectors = weights[:, :_BLOCK].T @ basis
+        fresh = weights[:, :_BLOCK].T @ images - values[:_BLOCK, None] * vectors
+        found = Eigenpair(float(values[0]), vectors[0], float(np.linalg.norm(fresh[0])))
+        if found.residual <= tolerance * abs(found.value) or len(basis) == basis.shape[1]:
+            break
+        if len(basis) >= _BASIS:
+            basis, images = weights[:, :_KEPT].T @ basis, weights[:, :_KEPT].T @ images
+    return found
+
+
+class Spectrum:
+    def __init__(self, run: Runner, sigma: Covariance) -> None:
+        self.run, self.sigma, self.d = run, sigma, sigma.axis.size
+        run.reserve(
+            4 * _BASIS * self.d * double(sigma.source).itemsize, "the search for eigenvalues"
+        )
+        self.start = Normals(min(_BLOCK, self.d), self.d, 1).block()
+
+    def _search(self, sign: int, passes: int, tolerance: float) -> Eigenpair:
+        def apply(rows: Array) -> Array:
+            return sign * times(
+                self.run, Portable(rows), self.sigma.source, self.sigma.grid, transpose=True
+            )
+
+        with single_thread():
+            return _lowest(apply, self.start, passes, tolerance)
+
+    def largest(self) -> float:
+        """To a few digits."""
+        return -self._search(-1, 12, 1e-3).value
+
+    def above(self, shift: float, factor: Factorization, near: Array | None = None) -> Eigenpair:
+        """The smallest eigenvalue, from the factor of Σ − shift I. It is the inverse's largest."""
+        start = self.start if near is None else np.vstack([near, self.start[1:]])
+        with single_thread():
+            found = _lowest(lambda rows: -solved(self.run, factor, rows), start, 25, 1e-7)
+        return Eigenpair(
+            shift - 1 / found.value, found.vector, found.residual / found.value / found.value
+        )
+
+    def smallest(self, unless_above: float = np.inf) -> Eigenpair | None:
+        """A search from above can miss the smallest, so a factorization just below confirms it."""
+        sigma, rough = self.sigma, self._search(1, 24, 1e-3)
+        scale = float(np.abs(sigma.variances).max()) or 1.0
+        margin = max(rough.residual, 1e-3 * abs(rough.value), 1e-9 * scale)
+        while True:
+            shift = min(rough.value - margin, unless_above)
+            if factor := attempt(
+                self.run, sigma.with_diagonal(sigma.variances - shift), double(sigma.source)
+            ):
+                found = None if shift == unless_above else self.above(shift, factor, rough.vector)
+                self.run.release(factor.lower, failed=True)
+                return found if found and found.value < unless_above else None
+            margin = max(8 * margin, 2 * (rough.value - shift))

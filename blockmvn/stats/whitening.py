@@ -1,0 +1,113 @@
+"""z = L⁻¹(x − mean), and the distances and densities that follow from it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import OffSupportError
+from blockmvn.factors import advice
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.substitution import forward
+from blockmvn.tiles.arithmetic import Minus, RowSums, double, row_sums, square
+from blockmvn.tiles.grid import Array, Axis, Grid, strips
+from blockmvn.tiles.labelled import rounding_of
+from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.step import Place, Product, Runner, Step, copy
+from blockmvn.tiles.views import Window, take
+
+
+@dataclass(frozen=True)
+class _Excess:
+    """Reports the entry of a tile that is furthest beyond what is allowed."""
+
+    sizes: Array
+    spreads: Array
+    rounding: Array
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        for band in strips(*tile.shape):
+            allowed = (
+                self.sizes[place.rows][band, None] * self.spreads[place.cols]
+                + self.rounding[place.cols]
+            )
+            if (off := np.abs(tile[band]) > allowed).any():
+                i, j = divmod(int(off.argmax()), off.shape[1])
+                place.report = (
+                    place.rows.start + band.start + i,
+                    place.cols.start + j,
+                    abs(tile[band][i, j]),
+                )
+                return
+
+
+def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z: Target) -> None:
+    """With a singular factor, `rank` variables give z, and z must give the rest."""
+    centered = x if mean is None else Minus(x, mean)
+    rank = factor.rank
+    order = factor.order
+    run.run(
+        forward(
+            "whiten", factor.lower, take(centered, None, None if order is None else order[:rank]), z
+        )
+    )
+    if order is None or rank == factor.d:
+        return
+    rest = order[rank:]
+    grid = Grid(z.grid.rows, Axis.regular(factor.d - rank, run.tile))
+    run.reserve(16 * x.shape[0], "a number for each row")
+    sizes = np.sqrt(np.maximum(row_sums(run, z, z.grid, square) / max(rank, 1), 1))
+    eps = max(2 * rounding_of(source.dtype) for source in (x, factor.lower))
+    least = max(1e-14, (64 * eps) ** 2) * factor.variances
+    spreads = 8 * np.sqrt(np.maximum(factor.unexplained, least)[rest])
+    # A large mean rounds the data, and the error of one variable passes to those it determines.
+    level = np.zeros(factor.d) if mean is None else 16 * eps * np.abs(mean)
+    kept = (level[order[:rank]] / np.sqrt(factor.variances[order[:rank]])).max(initial=0)
+    finish = _Excess(sizes, spreads, level[rest] + kept * np.sqrt(rank * factor.variances[rest]))
+    product = Product(z, Window(factor.lower, slice(rank, factor.d), slice(0, rank)), z.grid.cols)
+    step = Step(
+        "support",
+        grid,
+        z.dtype,
+        start=take(centered, None, rest),
+        product=product,
+        finish=finish,
+        reports=True,
+    )
+    if found := run.run(step):
+        row, at, gap = min(found.values())
+        raise OffSupportError(
+            f"row {row} is impossible under this singular covariance: "
+            f"{messages.variable(int(rest[at]), factor.labels)} is {gap:.3g} away from the value "
+            "that the other variables fix. Correct it, or change the covariance: "
+            f"{advice.to_definite(factor)}.",
+            rank + at,
+        )
+
+
+def _root(tile: Array, _: Place) -> Array:
+    return np.asarray(np.sqrt(tile, out=tile))
+
+
+@dataclass(frozen=True)
+class _Density:
+    constant: float
+    weight: float
+
+    def __call__(self, tile: Array, _: Place) -> Array:
+        return np.asarray(-self.weight * (self.constant + tile))
+
+
+def distances(
+    run: Runner, factor: Factorization, x: Source, mean: Array | None, out: Target, *, density: bool
+) -> None:
+    """‖z‖ for each row, or with `density` the logarithm of the normal density."""
+    grid = Grid(out.grid.rows, Grid.table(1, factor.rank, run.tile).cols)
+    z = run.scratch("whitened", grid, double(factor.lower, x, mean))
+    whiten(run, factor, x, mean, z)
+    weight = 1.0 if factor.lower.dtype.kind == "c" else 0.5
+    constant = factor.d * math.log(math.pi / weight) + factor.logdet
+    finish = _Density(constant, weight) if density else _root
+    run.run(copy("sum", RowSums(z, grid, square), out, finish))
+    run.release(z)
