@@ -24,10 +24,19 @@ KINDS = {
     "float32": (SMOOTH, {"dtype": "float32"}, 2e-3),
     "complex": (SMOOTH * np.outer(PHASES, PHASES.conj()), {}, 1e-11),
 }
+NO_INVERSE = r"singular \(rank 30 of 72\), so it has no inverse"
 REFUSED = {
-    "singular": {"solve", "solve_triangular", "inverse", "logpdf", "extend", "to_scipy"},
-    "low-rank": {"solve_triangular", "extend"},
-    "complex": {"margins", "df", "to_scipy"},
+    "singular": {
+        **dict.fromkeys(["solve", "solve_triangular", "inverse"], NO_INVERSE),
+        "logpdf": r"singular \(rank 30 of 72\), so it has no density",
+        "extend": "new rows cannot be added",
+        "to_scipy": "of full rank",
+    },
+    "low-rank": {"solve_triangular": "are reordered", "extend": "new rows cannot be added"},
+    "complex": {
+        **dict.fromkeys(["margins", "df"], "`margins` and `df` take a real one"),
+        "to_scipy": "needs a real factor",
+    },
 }
 
 
@@ -88,7 +97,7 @@ def test_the_right_answer_or_a_clear_refusal(kind, place, request):
     for name, (call, expected) in operations(factor, sigma).items():
         out = None if place == "memory" else f"{name}.zarr"
         if name in REFUSED.get(kind, ()):
-            with pytest.raises(bm.BlockMVNError, match=r"singular|reordered|complex|real factor"):
+            with pytest.raises(bm.BlockMVNError, match=REFUSED[kind][name]):
                 call(out)
             continue
         result = call(out)

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -6,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, close, countdown, invoke, refusal, report
+from servers import wait_until
+from support import ROOT, close, countdown, invoke, needs_proc, peak_mebibytes, refusal, report
 
 import blockmvn as bm
+
+PROGRAM = [sys.executable, "-m", "blockmvn"]
 
 
 def test_the_main_job_from_generate_to_samples():
@@ -45,11 +49,32 @@ def test_plan_computes_nothing():
     np.save("sigma.npy", countdown(300))
     found = report("plan sigma.npy -n 10 --tile 100 --memory 4GiB")
     assert (found["tile"], found["tiles"]) == (100, 6)
-    assert found["disk"] > 6 * 80_000
-    assert 0 < found["peak_memory"] <= 2**32
-    assert found["tasks"] > 0
+    assert 6 * 80_000 + 24_000 < found["disk"] < 7 * 80_000 + 24_000  # the factor, and samples
     assert os.listdir() == ["sigma.npy"]
     assert "memory" in refusal("plan sigma.npy --memory 10MiB")
+
+
+@needs_proc
+def test_plan_foretells_the_peak_memory_of_the_run():
+    np.save("sigma.npy", np.eye(4000) + 0.5)
+    job = "sigma.npy -n 10 --tile 1000 --workers 2 --memory 220MiB"
+    done = subprocess.run(
+        [*PROGRAM, "plan", *job.split(), "--json"], capture_output=True, check=True
+    )
+    planned = json.loads(done.stdout)["peak_memory"] / 2**20
+    assert 0.8 * planned < peak_mebibytes(f"simulate {job} -o x.zarr") <= planned <= 220
+
+
+def test_sigterm_ends_a_run_so_that_the_same_command_resumes_it():
+    report("generate toeplitz 1500 -o sigma.zarr --tile 20")
+    line = "factor sigma.zarr -o f.zarr --tile 20 --workers 1"
+    with subprocess.Popen([*PROGRAM, *line.split()], stderr=subprocess.PIPE, text=True) as run:
+        wait_until(lambda: any(Path().glob("f.zarr.partial/*/result/data/c/1/0")))
+        run.terminate()
+        assert "The same command resumes" in run.stderr.read()
+    assert (run.returncode, Path("f.zarr").exists()) == (130, False)
+    assert "resuming" in invoke(line).stderr
+    close(bm.open_factor("f.zarr").lower, np.linalg.cholesky(countdown(1500)))
 
 
 def test_exit_statuses():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from support import ROOT, chunk_writes, countdown, interrupted, invoke, snapshot
+from support import ROOT, chunk_writes, close, countdown, interrupted, invoke, snapshot
 
 import blockmvn as bm
 from blockmvn.api.commands import operations_on
@@ -42,11 +42,15 @@ def test_only_missing_and_torn_tiles_are_computed_again():
 
 def test_an_unseeded_simulation_keeps_its_seed_and_its_factor(caplog):
     caplog.set_level("INFO", "blockmvn")
-    interrupted(lambda: bm.simulate(SIGMA, 5, "x.zarr", tile=4, workers=1, scratch="scratch"), 22)
+    with chunk_writes(22) as before, pytest.raises(KeyboardInterrupt):
+        bm.simulate(SIGMA, 5, "x.zarr", tile=4, workers=1, scratch="scratch")
     with chunk_writes() as written:
         x = bm.simulate(SIGMA, 5, "x.zarr")
     assert f"seed {x.attrs['seed']} (drawn" in caplog.messages[0]
-    assert not [key for key in written if key.startswith("factor")]
+    factor, samples = before[0].partition("/")[0], "data"
+    assert [key.partition("/")[0] for key in before].count(factor) == 21  # all of its tiles
+    assert not set(written) & set(before)
+    assert [key.partition("/")[0] for key in written].count(samples) == 6
     assert np.array_equal(x, bm.simulate(SIGMA, 5, seed=x.attrs["seed"], tile=4))
     assert (sorted(os.listdir()), os.listdir("scratch")) == (["scratch", "x.zarr"], [])
 
@@ -177,7 +181,11 @@ def test_a_conditional_survives_an_interrupt_and_notices_a_changed_matrix():
         patch.setattr(sampling, "sample", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             given.sample(2)
-    assert given.sample(2).shape == (2, 599)
+    rest = sigma[1:, 1:] - np.outer(sigma[0, 1:], sigma[0, 1:]) / sigma[0, 0]
+    z = bm.standard_normal(2, 599, seed=1)[:]
+    close(
+        given.sample(2, seed=1), sigma[0, 1:] / sigma[0, 0] + z @ np.linalg.cholesky(rest).T, 1e-9
+    )
     sigma *= 2
     with pytest.raises(ValueError, match="has changed"):
         given.covariance("c.zarr")

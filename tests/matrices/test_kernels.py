@@ -43,12 +43,29 @@ def test_haversine_measures_along_the_sphere():
     assert sigma[0, 1] == pytest.approx(np.exp(-np.pi / 2))
 
 
+def test_cityblock_adds_the_distances_along_the_axes():
+    sigma = bm.kernel(POINTS, "exponential", range=0.4, metric="cityblock")
+    close(sigma, np.exp(-np.abs(POINTS[:, None] - POINTS).sum(axis=2) / 0.4))
+
+
+def test_chordal_measures_through_the_sphere():
+    places = [[0, 0], [90, 0], [180, 0], [123, 90], [-60, 0]]
+    sigma = bm.kernel(places, "exponential", range=6371.0088, metric="chordal")
+    close(sigma[0], np.exp(-np.array([0, 2**0.5, 2, 2**0.5, 1])))
+
+
 @pytest.mark.parametrize(
-    "wrong",
-    [{"range": 0}, {"nugget": -1}, {"model": "cubic"}, {"model": "matern"}, {"points": [np.nan]}],
+    ("wrong", "message"),
+    [
+        ({"range": 0}, "range must be a number above 0"),
+        ({"nugget": -1}, "nugget must be a number from 0"),
+        ({"model": "cubic"}, "model must be one of"),
+        ({"model": "matern"}, "`smoothness` goes with"),
+        ({"points": [np.nan]}, "points has NaN at position 0"),
+    ],
 )
-def test_wrong_settings_are_refused(wrong):
-    with pytest.raises(bm.BlockMVNError):
+def test_wrong_settings_are_refused(wrong, message):
+    with pytest.raises(bm.BlockMVNError, match=message):
         bm.kernel(**{"points": POINTS, "model": "gaussian", "range": 1, **wrong})
 
 
