@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
+from blockmvn.calls.guard import check_behind
 from blockmvn.engine import machine
-from blockmvn.engine.inputs import check_behind
 from blockmvn.engine.options import Options, ProcessMemory
-from blockmvn.formats.spool import Allowance, allowance, allowing
+from blockmvn.formats.spool import ReadBudget, read_budget, reading_within
 from blockmvn.futures import resolved
 from blockmvn.storage.locations import folder_at
 
@@ -20,14 +20,14 @@ T = TypeVar("T")
 
 def reading_with(options: Options, out: Any) -> AbstractContextManager[None]:
     """Spools go to a local `scratch`, else beside a local `out`, else to the temporary folder."""
-    outer, places = allowance(), [options.scratch]
+    outer, places = read_budget(), [options.scratch]
     if isinstance(out, str | os.PathLike) and "://" not in os.fspath(out):
         beside = os.path.dirname(os.path.abspath(os.path.expanduser(out)))
         places.append(beside if os.access(beside, os.W_OK) else None)
     scratch = next((place for place in places if place and "://" not in place), outer.scratch)
     taken = machine.resident() if isinstance(options.memory, ProcessMemory) else 0
-    return allowing(
-        Allowance(scratch, options.memory or machine.default_memory(), taken, options.progress)
+    return reading_within(
+        ReadBudget(scratch, options.memory or machine.default_memory(), taken, options.progress)
     )
 
 

@@ -7,8 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.api.allowance import reading_with
-from blockmvn.api.arguments import MatrixLike, load
-from blockmvn.api.basis import Recipe
 from blockmvn.api.conditional import deferred, mean_and_variance
 from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
@@ -16,9 +14,11 @@ from blockmvn.api.matrices import hints_from, open_with
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
 from blockmvn.api.planning import plan
+from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.formats.choice import Without
 from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.inputs.arrays import MatrixLike, load
 from blockmvn.tiles.grid import Array
 
 __all__ = [

@@ -7,19 +7,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.alignment import warn_if_indexed_by_position
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, covariance_from, positions_of, vector_from
-from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
-from blockmvn.api.returns import returned
+from blockmvn.calls.call import perform
+from blockmvn.calls.sigma import Basis
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import perform
 from blockmvn.errors import InputError
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.factors.factoring import Method
+from blockmvn.inputs.alignment import warn_if_indexed_by_position
+from blockmvn.inputs.arrays import MatrixLike, covariance_from, positions_of, vector_from
+from blockmvn.inputs.labelled_array import returned
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import complement, conditioning
 from blockmvn.stats.conditioning import Conditioned

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from blockmvn.api.stored_factor import stored_vector
+from blockmvn.calls.call import Work, perform
+from blockmvn.calls.outputs import FileOutput, Output, ZarrOutput
+from blockmvn.calls.stored_factor import stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
-from blockmvn.engine.output import FileOutput, Output, ZarrOutput
 from blockmvn.engine.request import Request
-from blockmvn.engine.resume import Work, perform
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints

@@ -7,7 +7,14 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import (
+from blockmvn.api.delivery import deliver
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
+from blockmvn.errors import InputError, NotPositiveDefiniteError
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     load,
@@ -17,15 +24,8 @@ from blockmvn.api.arguments import (
     real,
     seed_from,
 )
-from blockmvn.api.delivery import deliver
-from blockmvn.api.margins import as_input, margins_from
-from blockmvn.api.returns import returned
-from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
-from blockmvn.errors import InputError, NotPositiveDefiniteError
-from blockmvn.factors.factoring import Method, factorize
+from blockmvn.inputs.labelled_array import returned
+from blockmvn.inputs.margins import as_input, margins_from
 from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import rank_matching

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.arguments import MatrixLike, load, real, unique
 from blockmvn.errors import InputError
-from blockmvn.formats.spool import allowance
+from blockmvn.formats.spool import read_budget
+from blockmvn.inputs.arrays import MatrixLike, load, real, unique
 from blockmvn.stats.margins.families import BYTES_A_LEVEL, Margins, Tabled
 
 _CALL = re.compile(r"\s*([a-z_0-9]+)\s*(?:\((.*)\))?\s*", re.S)
@@ -21,7 +21,7 @@ def empirical(x: MatrixLike) -> Margins:
     """Margins that take each column's observed values, as often as they occur. NaN is skipped."""
     table = real(load(x, "x", table=True), "empirical")
     n, d = table.source.shape
-    allowance().need(
+    read_budget().need(
         n * (24 * d + BYTES_A_LEVEL), table.name, "is held in memory to serve as margins"
     )
     tables = []

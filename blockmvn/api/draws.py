@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.arguments import MatrixLike, number, seed_from, values_of
-from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
-from blockmvn.api.margins import as_input, margins_from
-from blockmvn.api.returns import returned
-from blockmvn.api.stored_factor import facts, stored_vector
+from blockmvn.calls.sigma import Basis
+from blockmvn.calls.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, whole_number
 from blockmvn.errors import InputError
+from blockmvn.inputs.arrays import MatrixLike, number, seed_from, values_of
+from blockmvn.inputs.labelled_array import returned
+from blockmvn.inputs.margins import as_input, margins_from
 from blockmvn.matrices.normals import MOST_ROWS, STREAM_VERSION
 from blockmvn.stats import sampling
 from blockmvn.stats.margins.copula import Shape

@@ -7,19 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import (
-    MatrixLike,
-    is_path,
-    load,
-    matching,
-    one_of,
-    real,
-    unique,
-)
 from blockmvn.api.delivery import deliver
-from blockmvn.api.groups import names_in, names_of, numbered
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.returns import returned
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
@@ -28,6 +17,17 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
+from blockmvn.inputs.arrays import (
+    MatrixLike,
+    is_path,
+    load,
+    matching,
+    one_of,
+    real,
+    unique,
+)
+from blockmvn.inputs.groups import names_in, names_of, numbered
+from blockmvn.inputs.labelled_array import returned
 from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result

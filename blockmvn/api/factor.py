@@ -9,18 +9,18 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, is_path
-from blockmvn.api.basis import Ready, Recipe
 from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
-from blockmvn.api.stored_factor import from_result, lower_of, to_result
+from blockmvn.calls.call import run_unstored
+from blockmvn.calls.sigma import Ready, Recipe
+from blockmvn.calls.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import run_unstored
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, cholesky, factoring, sensitivity
 from blockmvn.formats.reader import refuse_absent
+from blockmvn.inputs.arrays import MatrixLike, is_path
 from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.stats import checking
 from blockmvn.storage.locations import Location, folder_at

@@ -5,18 +5,18 @@ from dataclasses import fields, replace
 from typing import Any, Unpack
 
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike
-from blockmvn.api.basis import Basis, Recipe
 from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor, refuse_settings
-from blockmvn.api.stored_factor import to_result
-from blockmvn.engine.inputs import check_output
+from blockmvn.calls.guard import check_output
+from blockmvn.calls.sigma import Basis, Recipe
+from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.factors.cholesky import Factorization
+from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
 

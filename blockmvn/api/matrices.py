@@ -5,7 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from blockmvn import messages
-from blockmvn.api.arguments import (
+from blockmvn.api.matrix import Matrix
+from blockmvn.engine.options import switch, whole_number
+from blockmvn.errors import InputError
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     in_memory,
@@ -18,12 +23,7 @@ from blockmvn.api.arguments import (
     unique,
     vector_from,
 )
-from blockmvn.api.matrix import Matrix
-from blockmvn.api.points import coordinates_of, labels_of_points
-from blockmvn.engine.options import switch, whole_number
-from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
-from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.inputs.points import coordinates_of, labels_of_points
 from blockmvn.matrices import kernels
 from blockmvn.matrices.normals import MOST_ROWS, CircularNormals, Normals
 from blockmvn.matrices.toeplitz import Toeplitz

@@ -6,8 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api import delivery, slicing
+from blockmvn.api import delivery
 from blockmvn.engine.options import Options, RunOptions
+from blockmvn.inputs import slicing
 from blockmvn.storage.locations import Location
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.labelled import Labelled

@@ -6,19 +6,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, values_of
-from blockmvn.api.basis import Basis
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
-from blockmvn.api.returns import returned
-from blockmvn.api.rows import Rows
-from blockmvn.api.stored_factor import facts
+from blockmvn.calls.sigma import Basis
+from blockmvn.calls.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, substitution
 from blockmvn.factors.cholesky import Factorization
+from blockmvn.inputs.arrays import MatrixLike, values_of
+from blockmvn.inputs.labelled_array import returned
+from blockmvn.inputs.rows import Rows
 from blockmvn.stats import sampling, whitening
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result

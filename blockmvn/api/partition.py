@@ -7,14 +7,14 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike
-from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver, deliver_parts
-from blockmvn.api.returns import returned
+from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.errors import InputError
 from blockmvn.factors import advice
+from blockmvn.inputs.arrays import MatrixLike
+from blockmvn.inputs.labelled_array import returned
 from blockmvn.matrices.validation import Covariance, validated
 from blockmvn.stats import complement
 from blockmvn.storage.locations import Location

@@ -5,15 +5,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike
-from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import as_factor
+from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.extrapolation import MOST_LISTED, cost
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.engine.staging import nested
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.factors.cholesky import cholesky_step
+from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance, lower_share
 from blockmvn.stats.sampling import correlate_step

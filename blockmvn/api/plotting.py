@@ -6,7 +6,16 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import (
+from blockmvn.api.conditional import Variables
+from blockmvn.api.factor import as_factor
+from blockmvn.calls.call import run_unstored
+from blockmvn.calls.guard import check_output
+from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
+from blockmvn.errors import InputError
+from blockmvn.formats import pictures
+from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     in_memory,
@@ -16,15 +25,6 @@ from blockmvn.api.arguments import (
     positions_of,
     real,
 )
-from blockmvn.api.conditional import Variables
-from blockmvn.api.factor import as_factor
-from blockmvn.engine.inputs import check_output
-from blockmvn.engine.options import Options, RunOptions, whole_number
-from blockmvn.engine.request import Request
-from blockmvn.engine.resume import run_unstored
-from blockmvn.engine.sizing import Sizing
-from blockmvn.errors import InputError
-from blockmvn.formats import pictures
 from blockmvn.stats.thumbnail import pooled
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import Array

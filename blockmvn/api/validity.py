@@ -5,14 +5,14 @@ from typing import Any, Unpack
 
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, number, one_of, real
-from blockmvn.api.basis import Recipe
 from blockmvn.api.delivery import deliver
-from blockmvn.api.returns import returned
-from blockmvn.api.stored_factor import with_mean
+from blockmvn.calls.call import run_unstored
+from blockmvn.calls.sigma import Recipe
+from blockmvn.calls.stored_factor import with_mean
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.resume import run_unstored
+from blockmvn.inputs.arrays import MatrixLike, number, one_of, real
+from blockmvn.inputs.labelled_array import returned
 from blockmvn.matrices.validation import Covariance, validated
 from blockmvn.stats import diagnosis, nearest, repairing
 from blockmvn.stats.diagnosis import Diagnosis

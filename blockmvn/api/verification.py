@@ -6,18 +6,18 @@ from typing import Any, Unpack
 
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
-from blockmvn.api.arguments import MatrixLike, is_path, load, matching, values_of
-from blockmvn.api.basis import Recipe
 from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.rows import Rows
+from blockmvn.calls.call import run_unstored
+from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
-from blockmvn.engine.resume import run_unstored
 from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, StorageError
 from blockmvn.factors import compression
+from blockmvn.inputs.arrays import MatrixLike, is_path, load, matching, values_of
+from blockmvn.inputs.rows import Rows
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import checking
 from blockmvn.storage.chunks import StoredTiles

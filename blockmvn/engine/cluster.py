@@ -19,8 +19,8 @@ from blockmvn.engine import graph, worker
 from blockmvn.engine.budget import Footprint
 from blockmvn.engine.build import build
 from blockmvn.engine.loop import Outcome
-from blockmvn.engine.plan import Task
 from blockmvn.engine.progress import Progress
+from blockmvn.engine.schedule import Task
 from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BlockMVNError, BudgetError, ClusterError, InputError
 from blockmvn.futures import current_worker, is_running, waiting

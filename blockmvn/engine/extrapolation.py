@@ -9,7 +9,7 @@ from blockmvn.engine import machine
 from blockmvn.engine.budget import Footprint, largest_group
 from blockmvn.engine.forecast import _READ_RATE, forecast
 from blockmvn.engine.job import Job
-from blockmvn.engine.plan import work_before
+from blockmvn.engine.schedule import work_before
 from blockmvn.tiles.step import Step
 
 MOST_LISTED = 25_000

@@ -4,10 +4,10 @@ import heapq
 from collections.abc import Sequence
 from typing import Any
 
-from blockmvn.engine import machine, plan
+from blockmvn.engine import machine, schedule
 from blockmvn.engine.budget import Footprint
 from blockmvn.engine.job import Job
-from blockmvn.engine.plan import Task
+from blockmvn.engine.schedule import Task
 from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step
 
@@ -74,7 +74,7 @@ def forecast(job: Job, steps: Sequence[Step]) -> dict[str, Any]:
         workers, memory = job.layout(step)
         footprint, most_workers = Footprint.of(step), max(most_workers, workers)
         speed = flops_per_second * 8 / step.dtype.itemsize
-        for tasks in plan.tasks(step, memory, workers):
+        for tasks in schedule.tasks(step, memory, workers):
             count += len(tasks)
             shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
             largest = max(footprint.task_bytes(*shape) for shape in shapes)

@@ -10,7 +10,7 @@ from dask.task_spec import Task as DaskTask
 from dask.task_spec import TaskRef
 
 from blockmvn.engine.loop import Buffers, Outcome
-from blockmvn.engine.plan import Task
+from blockmvn.engine.schedule import Task
 from blockmvn.tiles.step import Step
 
 Key = tuple[str, int, int]

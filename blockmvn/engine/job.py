@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from blockmvn import messages
-from blockmvn.engine import machine, plan
+from blockmvn.engine import machine, schedule
 from blockmvn.engine.budget import Footprint
 from blockmvn.engine.cluster import Cluster, connect
 from blockmvn.engine.ledger import Ledger
@@ -172,7 +172,7 @@ class Job:
         progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
         receipts, reports = self._unsealed.pop(step.out, []), {}
         try:
-            for tasks in plan.tasks(step, memory, workers):
+            for tasks in schedule.tasks(step, memory, workers):
                 for outcome in executor.run(step, tasks, workers, progress):
                     receipts += outcome.receipts
                     reports.update(outcome.reports)

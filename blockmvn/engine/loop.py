@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blockmvn.engine.budget import Footprint
-from blockmvn.engine.plan import Group
+from blockmvn.engine.schedule import Group
 from blockmvn.storage.memory import allocate
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas_threads import single_thread

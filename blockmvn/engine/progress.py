@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from blockmvn.engine.plan import total_work
+from blockmvn.engine.schedule import total_work
 from blockmvn.tiles.step import Step
 
 

@@ -9,8 +9,8 @@ from dask.local import get_async
 
 from blockmvn.engine import graph
 from blockmvn.engine.loop import Outcome, accumulate
-from blockmvn.engine.plan import Group, Task
 from blockmvn.engine.progress import Progress
+from blockmvn.engine.schedule import Group, Task
 from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.step import Step
 

@@ -13,7 +13,7 @@ from blockmvn.engine.build import build
 from blockmvn.engine.graph import CancelledError, Slots
 from blockmvn.engine.loop import Outcome, accumulate
 from blockmvn.engine.options import ProcessMemory
-from blockmvn.engine.plan import Group
+from blockmvn.engine.schedule import Group
 from blockmvn.engine.workspace import place_of
 from blockmvn.errors import ClusterError
 from blockmvn.storage.locations import folder_at

@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 import xxhash
 
-from blockmvn.formats.spool import allowance
+from blockmvn.formats.spool import read_budget
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.names import MOST_HELD, Labels
 
@@ -87,7 +87,7 @@ def held(labels: Labels | None, name: str) -> Labels | None:
 
 def _need(nbytes: int, labels: Labels, name: str, purpose: str) -> None:
     why = f"has {len(labels):,} names {purpose}"
-    allowance().need(nbytes, name, why, "leave them out with index=False")
+    read_budget().need(nbytes, name, why, "leave them out with index=False")
 
 
 def find(wanted: Iterable[str], labels: Labels | None) -> dict[str, list[int]]:

@@ -19,7 +19,7 @@ from blockmvn.tiles.source import DType, Source
 
 
 @dataclass(frozen=True)
-class Allowance:
+class ReadBudget:
     """What the call that opens a file may use."""
 
     scratch: str | None = None
@@ -48,24 +48,24 @@ class Allowance:
             )
 
 
-_allowance = ContextVar("allowance", default=Allowance())  # noqa: B039  (it is frozen)
-allowance = _allowance.get
+_read_budget = ContextVar("read_budget", default=ReadBudget())  # noqa: B039  (it is frozen)
+read_budget = _read_budget.get
 
 
 @contextmanager
-def allowing(allowed: Allowance) -> Iterator[None]:
-    token = _allowance.set(allowed)
+def reading_within(allowed: ReadBudget) -> Iterator[None]:
+    token = _read_budget.set(allowed)
     try:
         yield
     finally:
-        _allowance.reset(token)
+        _read_budget.reset(token)
 
 
 class Spool:
     """A temporary file that lasts as long as a source reads from it."""
 
     def __init__(self, name: str) -> None:
-        self.name, self._temporary = name, TemporaryFolder(allowance().scratch)
+        self.name, self._temporary = name, TemporaryFolder(read_budget().scratch)
         self.path = f"{self._temporary.folder}/spool"
         io.FileIO(self.path, "w").close()
 

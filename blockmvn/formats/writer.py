@@ -18,7 +18,7 @@ from tqdm import tqdm
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
 from blockmvn.formats import exports
-from blockmvn.formats.spool import allowance
+from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text.cells import FORMULA
 from blockmvn.tiles.grid import Array, length, shift, strips
 from blockmvn.tiles.labelled import Labelled
@@ -128,7 +128,7 @@ def _with_libraries(nbytes: int) -> int:
 
 
 def _too_little(what: str, needed: int, room: int) -> BudgetError:
-    memory = allowance().memory or _with_libraries(room)
+    memory = read_budget().memory or _with_libraries(room)
     enough = memory + _with_libraries(needed - room) + 4 * 2**20  # Python's own size varies
     return BudgetError(
         f"{what} does not fit in memory={messages.size(memory)}. Write Zarr, HDF5 or .npy, or "

@@ -28,7 +28,7 @@ client.shutdown()
 SIMULATION = """
 from blockmvn.factors.cholesky import cholesky_step
 from blockmvn.matrices.validation import Covariance
-from blockmvn.engine import forecast, plan
+from blockmvn.engine import forecast, schedule
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas_threads import single_thread
@@ -54,7 +54,7 @@ grid = Grid.square(d, tile)
 out, first = MemoryTiles(grid, np.dtype("f8")), np.zeros(len(grid.rows), int)
 step = cholesky_step(Covariance(out, np.empty(0), first, grid.rows, "", None, 0.0), out)
 summed, span, computing, traffic, count = {{}}, 0.0, 0.0, 0, 0
-for tasks in plan.tasks(step, 2**30, cores):
+for tasks in schedule.tasks(step, 2**30, cores):
     times = []
     for task, nbytes in zip(tasks, forecast.traffics(step, tasks)):
         busy, stop = 0.0, task.group.stop

@@ -7,7 +7,7 @@ from scipy import stats
 from support import close, countdown, refusal, report
 
 import blockmvn as bm
-from blockmvn.api.margins import margins_from
+from blockmvn.inputs.margins import margins_from
 
 ORDINAL = stats.rv_discrete(values=([1, 2, 5], [0.2, 0.5, 0.3]))
 MARGINS = [

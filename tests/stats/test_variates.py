@@ -7,7 +7,7 @@ from scipy import stats
 from support import close, countdown
 
 import blockmvn as bm
-from blockmvn.api.margins import margins_from
+from blockmvn.inputs.margins import margins_from
 
 Gamma, Normal = stats.make_distribution(stats.gamma), stats.Normal
 THREE = np.array([1.0, 2.5, 4.0])

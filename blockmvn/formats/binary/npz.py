@@ -7,7 +7,7 @@ from blockmvn.formats.binary import npy
 from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.raw import as_matrix
 from blockmvn.formats.sliced import Sparse
-from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.tiles.labelled import Labelled
 
 
@@ -21,7 +21,7 @@ def open_npz(path: str, name: str, hints: Hints) -> Labelled:
         if {"format", "shape", "data"} <= set(members):
             from scipy.sparse import load_npz
 
-            allowance().need(
+            read_budget().need(
                 4 * sum(m.file_size for m in members.values()), name, "can only be read whole"
             )
             return Labelled(
@@ -44,7 +44,7 @@ def open_npz(path: str, name: str, hints: Hints) -> Labelled:
         )
         with archive.open(members[key]) as file:
             npy.read_header(file, name)
-            while data := file.read(allowance().block):
+            while data := file.read(read_budget().block):
                 spool.write(data)
     source = spool.own(npy.raw_array(spool.path, name, 0, shape, fortran, dtype))
     return Labelled(source, name, ndim=len(shape), notes={"format": "NumPy .npz", "name": key})

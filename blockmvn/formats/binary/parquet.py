@@ -16,7 +16,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, Without, column_positions
 from blockmvn.formats.labels import joined, labels_from_text, labels_of, text_of
 from blockmvn.formats.roles import Columnar
-from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.tiles.grid import Axis
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import PAGE, Labels, paged
@@ -68,7 +68,7 @@ def _open(path: str, name: str) -> Any:
         size, magic = int.from_bytes(raw.read(4), "little"), raw.read(4)
     if magic != MAGIC:
         raise InputError(f"{name} is truncated: its footer is missing. Copy or write it again.")
-    allowance().need(12 * size, name, "has a footer that can only be read whole")
+    read_budget().need(12 * size, name, "has a footer that can only be read whole")
     return _arrow("pyarrow.parquet").ParquetFile(path, buffer_size=2**16, pre_buffer=False)
 
 
@@ -198,7 +198,7 @@ class _Table(Columnar):
             raise InputError(f"{self.name} needs columns of numbers, each with a name of its own.")
         kinds = (part.schema.field(key).type for part in self.parts for key in keys)
         dtype = np.dtype("f4" if all(map(types.is_float32, kinds)) else "f8")
-        spool, entries = Spool(self.name), allowance().block // 8
+        spool, entries = Spool(self.name), read_budget().block // 8
         spool.expect(n * len(keys) * dtype.itemsize)
         # The spool holds columns: several at a time if they are short, else one in batches.
         step, done = min(256, max(1, entries // max(n, 1))), 0

@@ -8,7 +8,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.binary import zarr_store
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import hash_files
-from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text.cells import decompressed
 from blockmvn.storage.folder import LocalFolder
 from blockmvn.tiles.grid import Array
@@ -37,7 +37,7 @@ def unpacked(path: str, name: str, opening: Callable[[str], Labelled]) -> Labell
     """What `opening` makes of the file inside a gzip, bzip2 or xz file."""
     spool, hashed = Spool(name), hash_files([path])
     with decompressed(path) as file:
-        while data := file.read(allowance().block):
+        while data := file.read(read_budget().block):
             spool.expect(len(data))
             spool.write(data)
     array = opening(spool.path)

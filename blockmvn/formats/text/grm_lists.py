@@ -8,7 +8,7 @@ import numpy as np
 from blockmvn.errors import InputError
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.sliced import Sparse
-from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text.cells import Dialect, Line, lines_of
 from blockmvn.formats.text.digits import Digits
 from blockmvn.tiles.grid import Array
@@ -34,7 +34,7 @@ def is_list(path: str, name: str) -> bool:
 def _blocks(path: str, name: str, width: int, digits: Digits) -> Iterator[tuple[int, Array]]:
     """The number of a block's first line, and its numbers."""
     lines = _filled(path, name)
-    while block := list(islice(lines, allowance().block // 256)):
+    while block := list(islice(lines, read_budget().block // 256)):
         try:
             values = np.loadtxt([line for _, line in block], ndmin=2, comments=None)
         except ValueError:
@@ -84,7 +84,7 @@ def sparse(path: str, name: str, d: int | None) -> tuple[Source, float]:
     digits, blocks, count = Digits(), [np.empty((0, 3))], 0
     for _, values in _blocks(path, name, 3, digits):
         count += len(values)
-        allowance().need(_ENTRY_BYTES * count, name, "is a sparse matrix that is read whole")
+        read_budget().need(_ENTRY_BYTES * count, name, "is a sparse matrix that is read whole")
         blocks.append(values)
     entries = np.concatenate(blocks)
     places, values = np.sort(entries[:, :2], axis=1), entries[:, 2]

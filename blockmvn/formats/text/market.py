@@ -10,7 +10,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import as_matrix
 from blockmvn.formats.sliced import Sparse
-from blockmvn.formats.spool import allowance, spooled
+from blockmvn.formats.spool import read_budget, spooled
 from blockmvn.formats.text.cells import Dialect, decompressed
 from blockmvn.formats.text.digits import Digits
 from blockmvn.formats.text.market_lines import Header, is_regular, read_lines, respelled
@@ -37,7 +37,7 @@ def _check_room(path: str, name: str, header: Header, compressed: bool) -> None:
         * (2 if header.sparse and header.symmetry != "general" else 1)
         * (2 if header.field == "complex" else 1)
     )
-    allowance().need(each * entries + 16 * shape[0], name, "can only be read whole")
+    read_budget().need(each * entries + 16 * shape[0], name, "can only be read whole")
 
 
 def _without_repeats(matrix: Any, header: Header, name: str) -> tuple[Any, str | None]:

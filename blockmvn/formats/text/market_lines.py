@@ -11,7 +11,7 @@ from functools import cached_property
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.spool import Spool, allowance
+from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text.cells import Line, decompressed, lines_of
 
 _WHOLE = r"-?\d++"
@@ -106,7 +106,7 @@ def respelled(header: Header, entries: Iterator[Line], name: str) -> Spool:
                 f"point if any, not {messages.quote(line)}. Correct the line or the banner."
             )
         batch.append(spelled + "\n")
-        if (size := size + len(spelled) + 64) > allowance().block:
+        if (size := size + len(spelled) + 64) > read_budget().block:
             spool.write("".join(batch).encode())
             batch, size = [], 0
     spool.write("".join(batch).encode())

@@ -12,7 +12,7 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, column_positions
 from blockmvn.formats.labels import collected
-from blockmvn.formats.spool import allowance
+from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text import forms, plain, sas
 from blockmvn.formats.text.cells import Dialect, Line, detect, label
 from blockmvn.formats.text.columns import TextColumns
@@ -159,7 +159,7 @@ class Table:
         )
         self.layout = columns.layout
         parsed, large = Parsed(self.name, self.layout, columns.chosen), size > _LARGE
-        hidden = not (large and allowance().progress)
+        hidden = not (large and read_budget().progress)
         with tqdm(desc="parse     ", total=size, unit="B", unit_scale=True, disable=hidden) as bar:
             for block, rows in self._tried_quickly(parsed, large):
                 self._note_digits(block, parsed, large)
@@ -180,7 +180,7 @@ class Table:
     def _tried_quickly(
         self, parsed: Parsed, large: bool
     ) -> Iterator[tuple[list[Line], plain.PlainRows | None]]:
-        arrow = plain.arrow_parser() if large and allowance().room > 2**27 else None
+        arrow = plain.arrow_parser() if large and read_budget().room > 2**27 else None
         parser = arrow or plain.numpy_parser
 
         def attempt(block: list[Line]) -> plain.PlainRows | None:
@@ -188,7 +188,7 @@ class Table:
                 return None
             return plain.plain_rows(block, self.dialect, self.layout.named_rows, parser)
 
-        blocks = self._blocks(allowance().block // (2 if arrow else 8))
+        blocks = self._blocks(read_budget().block // (2 if arrow else 8))
         return plain.ahead(attempt, blocks, threads=2 if arrow else 0)
 
     def _blocks(self, size: int) -> Iterator[list[Line]]:

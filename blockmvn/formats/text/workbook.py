@@ -8,7 +8,7 @@ from typing import Any
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
-from blockmvn.formats.spool import allowance
+from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text.cells import Line
 from blockmvn.formats.text.table import Table
 from blockmvn.tiles.labelled import Labelled, Labels
@@ -49,7 +49,7 @@ def _table(path: str, name: str, hints: Hints) -> tuple[Table, Any, str]:
             for m in archive.infolist()
             if "worksheets/" not in m.filename and m.filename.endswith(".xml")
         )
-    allowance().need(20 * whole, name, "has text and styles that can only be read whole")
+    read_budget().need(20 * whole, name, "has text and styles that can only be read whole")
     file = open(path, "rb")  # noqa: SIM115  (by name, openpyxl would insist on the suffix)
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.alignment import in_other_order
 from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import Options
 from blockmvn.formats.labels import collected
+from blockmvn.inputs.alignment import in_other_order
 from blockmvn.storage.locations import Location
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.held import Held

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from blockmvn.api.arguments import MatrixLike, load, matching
 from blockmvn.engine.job import Job
 from blockmvn.errors import InputError
+from blockmvn.inputs.arrays import MatrixLike, load, matching
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.names import chosen

@@ -8,9 +8,9 @@ import zarr
 from support import added_mebibytes, close, needs_proc
 
 import blockmvn as bm
-from blockmvn.api.groups import numbered
 from blockmvn.engine.options import Options
 from blockmvn.engine.sizing import Sizing
+from blockmvn.inputs.groups import numbered
 from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled
 

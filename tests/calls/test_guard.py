@@ -9,16 +9,17 @@ import zarr
 from support import countdown, interrupted
 
 import blockmvn as bm
-from blockmvn.api import basis
-from blockmvn.engine import resume
+import blockmvn.calls.sigma
 
 SIGMA = countdown(24)
 
 
 def midway(monkeypatch, change):
     """Make a change between the check of the input and its factorization."""
-    factorize = basis.factorize
-    monkeypatch.setattr(basis, "factorize", lambda *given: (change(), factorize(*given))[1])
+    factorize = blockmvn.calls.sigma.factorize
+    monkeypatch.setattr(
+        blockmvn.calls.sigma, "factorize", lambda *given: (change(), factorize(*given))[1]
+    )
 
 
 def edit_npy():
@@ -62,7 +63,7 @@ def test_a_touched_file_is_checked_again_or_else_warned_of(monkeypatch):
 
 def test_another_versions_unfinished_work_is_kept_but_not_resumed(monkeypatch):
     interrupted(lambda: bm.cholesky(SIGMA, "factor.zarr", tile=4, workers=1))
-    monkeypatch.setattr(resume, "build", lambda: "newer")
+    monkeypatch.setattr("blockmvn.calls.call.build", lambda: "newer")
     with pytest.raises(ValueError, match="another version"):
         bm.cholesky(SIGMA, "factor.zarr")
     assert list(Path().glob("factor.zarr.partial/*/result/data/c/*/*"))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.arguments import matching, real, vector_from
 from blockmvn.api.distributions import parse_margin
 from blockmvn.errors import InputError
 from blockmvn.formats.labels import text_of
 from blockmvn.formats.objects.frames import index_of
+from blockmvn.inputs.arrays import matching, real, vector_from
 from blockmvn.stats.margins.families import Continuous, Counts, Family, Margins, Tabled
 from blockmvn.stats.margins.variates import family_of, is_variate
 from blockmvn.tiles.grid import Array

@@ -10,12 +10,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.alignment import between_inputs, same_keys
-from blockmvn.api.alignment import matching as matching
-from blockmvn.api.alignment import positions_of as positions_of
-from blockmvn.api.alignment import unique as unique
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.returns import with_labels
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, Without
@@ -26,6 +21,11 @@ from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.roles import id_columns, numbers_as_labels, picked
 from blockmvn.futures import resolved
+from blockmvn.inputs.alignment import between_inputs, same_keys
+from blockmvn.inputs.alignment import matching as matching
+from blockmvn.inputs.alignment import positions_of as positions_of
+from blockmvn.inputs.alignment import unique as unique
+from blockmvn.inputs.labelled_array import with_labels
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column

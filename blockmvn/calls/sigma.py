@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.arguments import (
+from blockmvn.engine.job import Job
+from blockmvn.engine.request import Request
+from blockmvn.engine.sizing import Sizing
+from blockmvn.errors import InputError
+from blockmvn.factors import advice, sensitivity
+from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.factoring import Method, factorize
+from blockmvn.factors.tolerance import finest
+from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     in_memory,
@@ -20,14 +28,6 @@ from blockmvn.api.arguments import (
     one_of,
     real,
 )
-from blockmvn.engine.job import Job
-from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
-from blockmvn.errors import InputError
-from blockmvn.factors import advice, sensitivity
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.factoring import Method, factorize
-from blockmvn.factors.tolerance import finest
 from blockmvn.matrices.kernels import kernel_of
 from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.tiles.grid import Array, Grid

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from support import close, countdown
 
 import blockmvn as bm
-from blockmvn.engine import plan
+from blockmvn.engine import schedule
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.step import Product, Step, Terms
@@ -26,7 +26,7 @@ def test_every_task_waits_for_all_that_it_reads(rows, cols, workers, mebibytes, 
     first = np.array([random.choice([0, 0, random.randint(0, min(i, cols))]) for i in range(rows)])
     product = Product(out, out, grid.cols, terms=Terms.BEFORE_J)
     step = Step("test", grid, out.dtype, out=out, product=product, lower=lower, first=first)
-    (tasks,) = plan.tasks(step, mebibytes * 2**20, workers)
+    (tasks,) = schedule.tasks(step, mebibytes * 2**20, workers)
     known, written = [], []
     for task in tasks:
         group, tiles = task.group, list(task.group.tiles(step))
@@ -50,5 +50,5 @@ def test_work_runs_as_a_dask_graph():
 
 
 def test_a_long_plan_runs_as_several_graphs(monkeypatch):
-    monkeypatch.setattr(plan, "MOST_TASKS", 7)
+    monkeypatch.setattr(schedule, "MOST_TASKS", 7)
     close(bm.cholesky(countdown(40), tile=4, workers=8).lower, np.linalg.cholesky(countdown(40)))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.alignment import positions_of
 from blockmvn.engine.machine import available_memory
 from blockmvn.errors import BudgetError, InputError
 from blockmvn.formats.keys import find
+from blockmvn.inputs.alignment import positions_of
 from blockmvn.tiles.grid import Array, Axis
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
