@@ -76,9 +76,9 @@ def _last_number(program):
 
 
 def added_mebibytes(code, setup=""):
-    """The most that `code` adds to the resident size of a fresh process."""
+    """The most that `code` adds to the resident size of a fresh process that has its imports."""
     return _last_number(
-        f"import numpy as np, blockmvn as bm\n{textwrap.dedent(setup)}\n"
+        f"import numpy as np, blockmvn as bm\nbm.simulate\n{textwrap.dedent(setup)}\n"
         "open('/proc/self/clear_refs', 'w').write('5')\nbefore = status('VmRSS')\n"
         f"{textwrap.dedent(code)}\nprint(status('VmHWM') - before)"
     )

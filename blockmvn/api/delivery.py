@@ -12,10 +12,10 @@ import numpy as np
 from blockmvn.calls.call import Work, perform
 from blockmvn.calls.outputs import FileOutput, Output, ZarrOutput
 from blockmvn.calls.stored_factor import stored_vector
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.reader import open_path
@@ -94,7 +94,7 @@ class _Export(FileOutput):
         job.export = check
 
     def write(self, path: str, array: Labelled, job: Job) -> None:
-        for held in list(job.ledger.holdings):  # the export was promised their room
+        for held in list(job.budget.holdings):  # the export was promised their room
             if isinstance(held, MemoryTiles):
                 job.release(held)
         self.writer.save(path, array, job.room, job.options.progress)
@@ -153,5 +153,5 @@ def save(array: Labelled, out: Location, options: Options) -> Labelled:
             arrays["mean"] = stored_vector(job, "mean", array.mean, saved.rows)
         return Result("matrix", arrays)
 
-    sizing = Sizing(width, [source], itemsize=dtype.itemsize, rows=height)
-    return deliver(Request("save", sizing, {"matrix": array}), work, out, options)
+    workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
+    return deliver(Request("save", workload, {"matrix": array}), work, out, options)

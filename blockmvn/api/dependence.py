@@ -8,10 +8,10 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.delivery import deliver
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors.factoring import Method, factorize
 from blockmvn.inputs.arrays import (
@@ -96,8 +96,8 @@ def latent_correlation(
         return Result("latent_correlation", {"data": data})
 
     inputs = {"target": array, "margins": as_input(shaped)}
-    sizing = Sizing(d, [array.source], returns=8 * d * d, rows=0)
-    request = Request("latent_correlation", sizing, inputs, settings={"kind": kind, "df": df})
+    workload = Workload(d, [array.source], returns=8 * d * d, rows=0)
+    request = Request("latent_correlation", workload, inputs, settings={"kind": kind, "df": df})
     return returned(deliver(request, work, out, run), out, run)
 
 
@@ -134,10 +134,10 @@ def iman_conover(
             "iman_conover", {"data": Labelled(result, cols=labels, dims=TABLE)}, {"seed": job.seed}
         )
 
-    sizing = Sizing(d, [table.source, target.source], returns=8 * n * d, rows=n)
+    workload = Workload(d, [table.source, target.source], returns=8 * n * d, rows=n)
     request = Request(
         "iman_conover",
-        sizing,
+        workload,
         {"x": table, "correlation": target},
         random=True,
         seed=seed_from(seed),

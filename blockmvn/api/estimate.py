@@ -9,10 +9,10 @@ import numpy as np
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.delivery import deliver
 from blockmvn.api.matrix import Matrix
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
@@ -109,8 +109,8 @@ def covariance(
             f"{table.name} has shape {table.shape}. A covariance needs two rows or more."
         )
     labels = unique(table.cols, table.name)
-    sizing = Sizing(d, [table.source], returns=8 * d * d, rows=n)
-    pooled = None if groups is None else numbered(_names(groups, table), sizing, run, out is None)
+    workload = Workload(d, [table.source], returns=8 * d * d, rows=n)
+    pooled = None if groups is None else numbered(_names(groups, table), workload, run, out is None)
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
@@ -120,6 +120,6 @@ def covariance(
 
     inputs = {"x": table, "groups": Labelled(pooled.codes) if pooled else None}
     request = Request(
-        "covariance", sizing, inputs, settings={"correlation": correlation, "missing": missing}
+        "covariance", workload, inputs, settings={"correlation": correlation, "missing": missing}
     )
     return returned(deliver(request, work, out, run), out, run)

@@ -9,8 +9,8 @@ from blockmvn.api.factor import as_factor
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.extrapolation import MOST_LISTED, cost
 from blockmvn.engine.job import Job
+from blockmvn.engine.job import _nested as nested
 from blockmvn.engine.options import Options, RunOptions, whole_number
-from blockmvn.engine.staging import nested
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.factors.cholesky import cholesky_step
 from blockmvn.inputs.arrays import MatrixLike
@@ -53,11 +53,11 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
     steps: list[Step] = []
     disk = 0
     if stored:
-        job.choose_tile(stored._basis.request("plan", n or 0, returns=0).sizing)
+        job.choose_tile(stored._basis.request("plan", n or 0, returns=0).workload)
         lower = stored._factor.lower
     else:
         recipe = Recipe(sigma, dtype=dtype)
-        job.choose_tile(recipe.request("plan", n or 0, returns=0).sizing)
+        job.choose_tile(recipe.request("plan", n or 0, returns=0).workload)
         source, grid = recipe.sigma.source, Grid.square(recipe.d, job.tile)
         first = _envelope(source, grid.rows)
         lower = StoredTiles(nowhere, grid, recipe.dtype)
@@ -87,7 +87,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         "n": n,
         "tile": job.tile,
         "tiles": side * (side + 1) // 2,
-        "memory": int(job.ledger.memory),
+        "memory": int(job.budget.memory),
         **cost(job, repeated),
         "disk": disk,
         "free_disk": (folder_at(job.options.scratch or ".").free() or (0, None))[1],

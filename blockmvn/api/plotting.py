@@ -10,9 +10,9 @@ from blockmvn.api.conditional import Variables
 from blockmvn.api.factor import as_factor
 from blockmvn.calls.call import run_unstored
 from blockmvn.calls.guard import check_output
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats import pictures
 from blockmvn.inputs.arrays import (
@@ -131,14 +131,14 @@ def plot(
         kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
     pictures.load()
     if one_of("kind", kind, KINDS) == "heatmap":
-        sizing = Sizing(
+        workload = Workload(
             array.source.shape[1],
             [array.source],
             returns=pictures.NBYTES,
             rows=array.source.shape[0],
         )
         image = run_unstored(
-            Request("plot", sizing, {"source": array}),
+            Request("plot", workload, {"source": array}),
             lambda job: pooled(job, array.source, _PIXELS),
             run,
         )

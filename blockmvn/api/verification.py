@@ -10,10 +10,10 @@ from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import run_unstored
 from blockmvn.calls.sigma import Recipe
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError, StorageError
 from blockmvn.factors import compression
 from blockmvn.inputs.arrays import MatrixLike, is_path, load, matching, values_of
@@ -78,7 +78,7 @@ def _checksums(result: Result, options: Options) -> Verification:
         ]
         return [fault for step in steps for _, fault in sorted(job.run(step).items())]
 
-    problems = run_unstored(Request("verify", Sizing(1, stored, rows=1), {}), work, options)
+    problems = run_unstored(Request("verify", Workload(1, stored, rows=1), {}), work, options)
     return Verification(problems, sum(tiles.count for tiles in stored))
 
 

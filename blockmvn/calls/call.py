@@ -39,7 +39,7 @@ def perform(
 def run_unstored(request: Request, work: Callable[[Job], T], options: Options) -> T:
     """Run work that stores nothing, and so cannot be resumed."""
     with _running(request), Job(options, Workspace(None, options.scratch)) as job:
-        job.choose_tile(request.sizing)
+        job.choose_tile(request.workload)
         job.seed = _seed(request)
         watch = Watch(request.inputs)
         try:
@@ -176,12 +176,12 @@ class _StoredRun:
         request, options = self.request, self.options
         if draft.state and self._resumes(draft.state):
             job.resumed = True
-            job.choose_tile(request.sizing, draft.state["job"]["tile"])
+            job.choose_tile(request.workload, draft.state["job"]["tile"])
             job.seed = draft.state["job"].get("seed", 0)
             drawn = f" with seed {job.seed}" if request.random else ""
             messages.log.info(f"resuming {self.out.name}{drawn}")
             return
-        job.choose_tile(request.sizing)
+        job.choose_tile(request.workload)
         job.seed = _seed(request)
         state = {
             "build": build(),

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.request import Request
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity
 from blockmvn.factors.cholesky import Factorization
@@ -65,7 +65,7 @@ class Basis(ABC):
     def ordering_tile(self, job: Job) -> int:
         """The tile size that decides the order of elimination, which `memory` must not change."""
         if self.usual_tile is None:
-            self.usual_tile = self.request("").sizing.choose(job.options.tile, sys.maxsize)
+            self.usual_tile = self.request("").workload.choose(job.options.tile, sys.maxsize)
         if draft := job.workspace.draft:
             with suppress(FileNotFoundError):  # a resumed run may have been given other options
                 return int(draft.run.read("usual-tile"))
@@ -110,7 +110,7 @@ class Basis(ABC):
         sources = [array.source for array in inputs.values() if array]
         itemsize = 16 if any(source.dtype.kind == "c" for source in sources) else 8
         nbytes = (n * self.d if returns is None else returns) * itemsize
-        sizing = Sizing(
+        workload = Workload(
             self.span or self.d,
             sources,
             returns=nbytes,
@@ -119,7 +119,7 @@ class Basis(ABC):
             rows=n,
             compressed=bool(self.tolerance),
         )
-        return Request(operation, sizing, inputs, settings={**self.settings, **settings})
+        return Request(operation, workload, inputs, settings={**self.settings, **settings})
 
 
 class Ready(Basis):

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from blockmvn import __version__
-from blockmvn.cli import applying, blocks, config, dependence, factoring, files, generate, validity
+from blockmvn.cli import analysis, config, factoring, files
 
 _EXAMPLES = """\b
 Examples:
@@ -27,11 +27,10 @@ def cli() -> None:
     """Factor and sample covariance matrices too big for memory."""
 
 
-for module in (applying, blocks, config, dependence, factoring, files, validity):
+for module in (analysis, config, factoring, files):
     for member in vars(module).values():
-        if isinstance(member, click.Command):
+        if isinstance(member, click.Command) and member not in files.generate.commands.values():
             cli.add_command(member)
-cli.add_command(generate.generate)
 
 
 def _interrupt(*_: Any) -> None:

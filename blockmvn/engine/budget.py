@@ -1,16 +1,37 @@
-"""The memory formula, and the largest groups of tiles that it allows."""
+"""Memory: what a task needs, what a job has left, and the tile size that fits."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 
-from blockmvn.tiles.grid import STRIP
+from blockmvn import messages
+from blockmvn.engine import machine
+from blockmvn.engine.options import ProcessMemory
+from blockmvn.errors import BudgetError
+from blockmvn.tiles.grid import STRIP, table_height
+from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Step
 
 _STRIP_COPIES = 6
+"""Temporary strips that a read or a finish may hold at once."""
 _GROUP_EDGE = 4096
 """Larger groups save little reading, and lose more work in a crash."""
 _GROUP_TILES = 32
+"""The same bound for small tiles, of which each costs time in Python."""
 _BOOKKEEPING = 600
 """Bytes of Python objects for each tile of a group."""
+_PACKED_DEPTH = 768
+"""Allowed for the panels that BLAS packs: so many entries for each row of a tile."""
+_OVERHEAD = 20 * 2**20
+"""Kept back for the graph, library code and BLAS's buffers, up to a third of a small budget."""
+_BASELINE_VARIES = 4 * 2**20
+"""By how much the size of Python and its libraries may differ from one start to the next."""
+_SMALLEST_TILE = 64
+"""Halving stops here: smaller tiles save little memory, and multiply files and tasks."""
+SLIGHT = 2**18
+"""Bytes that any budget has to spare."""
+TASK_SHARE = 0.8
+"""Of `Workload.task_bytes`, what a task cannot do without. The rest allows for spare tiles."""
 
 
 @dataclass(frozen=True)
@@ -52,19 +73,21 @@ class Footprint:
         """The memory formula: the most that a task on height × width tiles adds to its process."""
         largest = max(self.out, self.left, self.right)
         strips = _STRIP_COPIES * min(largest, STRIP) * 8
-        packed = min(2 * largest, 768 * int(largest**0.5)) * self.itemsize if self.left else 0
+        packed = (
+            min(2 * largest, _PACKED_DEPTH * int(largest**0.5)) * self.itemsize if self.left else 0
+        )
         tiles = self.entries(height, width) * self.itemsize + height * width * _BOOKKEEPING
         return tiles + self.workspace + strips + packed
 
 
 def usable(memory: int) -> int:
     """What is left for tiles after the graph, library code, and the buffers that BLAS keeps."""
-    return memory - min(memory // 3, 20 * 2**20)
+    return memory - min(memory // 3, _OVERHEAD)
 
 
 def memory_for(usable_bytes: int) -> int:
     """The inverse of `usable`."""
-    return usable_bytes + min(usable_bytes // 2 + 1, 20 * 2**20)
+    return usable_bytes + min(usable_bytes // 2 + 1, _OVERHEAD)
 
 
 def largest_group(step: Step, budget: int) -> tuple[int, int]:
@@ -90,3 +113,102 @@ def largest_group(step: Step, budget: int) -> tuple[int, int]:
     ]:
         best = min(options, key=reads)
     return best
+
+
+class Budget:
+    """How much of this process's `memory` is held, and how to say that it is not enough."""
+
+    def __init__(self, memory: int | None) -> None:
+        self.memory = memory or machine.default_memory()
+        machine.trim()
+        self.baseline = machine.resident() if isinstance(memory, ProcessMemory) else 0
+        self.holdings: dict[object, int] = {}
+        """The bytes of each array that stays in memory between steps."""
+
+    @property
+    def held(self) -> int:
+        return sum(self.holdings.values())
+
+    @property
+    def room(self) -> int:
+        """Bytes that nothing holds."""
+        return usable(self.memory - self.baseline) - self.held
+
+    def memory_with(self, nbytes: int) -> int:
+        """The `memory` that leaves room for `nbytes` more."""
+        return self.baseline + memory_for(nbytes + self.held)
+
+    def short_of(self, nbytes: int, what: str, or_else: str = "") -> BudgetError:
+        enough = self.memory_with(nbytes) + (_BASELINE_VARIES if self.baseline else 0)
+        way = f"{or_else}, or raise" if or_else else "Raise"
+        own = f", {messages.size(self.baseline)} of it for Python itself" if self.baseline else ""
+        return BudgetError(
+            f"{what} does not fit in memory={messages.size(self.memory)}. "
+            f"{way} `memory` to {messages.size(enough)}{own}."
+        )
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the choice of a tile size needs to know about a job."""
+
+    d: int
+    inputs: Sequence[Source] = ()
+    """The first suggests the tile size, if it is stored in square chunks."""
+    _: KW_ONLY
+    returns: int = 0
+    """Bytes of the result, should it be returned in memory."""
+    itemsize: int = 8
+    tile: int | None = None
+    """The tile size of a factor that the job uses."""
+    rows: int = STRIP
+    """The most observations in any table of the job."""
+    compressed: bool = False
+
+    def choose(self, given: int | None, room: int) -> int:
+        """Keep a given tile size. Otherwise halve the usual one until a task fits in `room`."""
+        tile = min(given or self._preferred(), max(self.d, 1))
+        while not given and tile > _SMALLEST_TILE and self.task_bytes(tile) > room:
+            tile = -(-tile // 2)
+        return tile
+
+    def _preferred(self) -> int:
+        """Eight tiles a side keep the cores busy, and 512 a tile keeps BLAS efficient."""
+        if self.tile:
+            return self.tile
+        if self.compressed:  # larger tiles mean fewer products, but a larger dense diagonal
+            return _even_tile(self.d, min(max(int(6 * self.d**0.5), 128), 2000))
+        chunk = self.inputs[0].chunk if self.inputs else None
+        if chunk and chunk[0] == chunk[1] and 400 <= chunk[0] <= min(2048, self.d // 4):
+            return chunk[0]
+        return _even_tile(self.d, min(max(self.d // 8, 512), 1000 if self.d < 50_000 else 2000))
+
+    def task_bytes(self, tile: int) -> int:
+        """Enough for the hungriest step of any algorithm, one tile at a time."""
+        tile = max(1, min(tile, self.d))
+        table = max(tile * tile, min(self.rows, table_height(self.d, tile)) * tile)
+        workspace = max((source.workspace for source in self.inputs), default=0)
+        product = Footprint(
+            table,
+            left=table,
+            right=tile * tile,
+            spare=(2 + 2 * self.compressed) * tile * tile,
+            itemsize=self.itemsize,
+            workspace=workspace,
+        )
+        return max(product.task_bytes(), self.decoding_bytes())
+
+    def decoding_bytes(self) -> int:
+        """Enough to pass one chunk of any input on to scratch."""
+        footprints = [
+            Footprint(math.prod(source.chunk), itemsize=self.itemsize, workspace=source.workspace)
+            for source in self.inputs
+            if source.decodes and source.chunk
+        ]
+        return max((footprint.task_bytes() for footprint in footprints), default=0)
+
+
+def _even_tile(d: int, most: int) -> int:
+    """A tile size near `most` that leaves the last tile nearly full."""
+    count = max(1, round(d / most))
+    return max(1, d) if count == 1 else 4 * math.ceil(d / count / 4)

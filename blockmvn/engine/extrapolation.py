@@ -50,14 +50,14 @@ def _extrapolated(job: Job, step: Step, tiles: float) -> dict[str, Any]:
     return {
         "workers": workers,
         "tasks": int(np.ceil(tiles / (height * width))),
-        "peak_memory": job.ledger.memory_with(workers * footprint.task_bytes(height, width)),
+        "peak_memory": job.budget.memory_with(workers * footprint.task_bytes(height, width)),
         "estimated_seconds": (work / speed + entries * step.dtype.itemsize / _READ_RATE) / busy,
     }
 
 
 def cost(job: Job, steps: list[tuple[Step, float]]) -> dict[str, Any]:
     """As `forecast`, in bounded time and memory, for steps that each run so many times."""
-    total: dict[str, Any] = {"workers": 1, "tasks": 0, "peak_memory": job.ledger.memory_with(0)}
+    total: dict[str, Any] = {"workers": 1, "tasks": 0, "peak_memory": job.budget.memory_with(0)}
     seconds = 0.0
     for step, times in steps:
         tiles = sum(weight for _, _, weight in _sample(step))

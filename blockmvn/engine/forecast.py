@@ -87,6 +87,6 @@ def forecast(job: Job, steps: Sequence[Step]) -> dict[str, Any]:
     return {
         "workers": most_workers,
         "tasks": count,
-        "peak_memory": job.ledger.memory_with(peak),
+        "peak_memory": job.budget.memory_with(peak),
         "estimated_seconds": round(seconds, 2),
     }

@@ -4,24 +4,34 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from blockmvn import messages
 from blockmvn.engine import machine, schedule
-from blockmvn.engine.budget import Footprint
+from blockmvn.engine.budget import SLIGHT, TASK_SHARE, Budget, Footprint, Workload
 from blockmvn.engine.cluster import Cluster, connect
-from blockmvn.engine.ledger import Ledger
+from blockmvn.engine.graph import run_on_threads
 from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
-from blockmvn.engine.sizing import Sizing
-from blockmvn.engine.staging import Staging
-from blockmvn.engine.threads import Threads
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import STRIP, Grid
 from blockmvn.tiles.source import DType, Receipt, Source, Target
 from blockmvn.tiles.step import Step
+from blockmvn.tiles.views import View
 
 _CHEAP = 128 * 2**20
 """Intermediate results of a resumable run stay in memory only up to here: about a second's work."""
+_DECODING_BYTES = 128
+"""Of the budget for each entry that a task decodes at a time, which leaves room for copies."""
+_TILE_OBJECT = 400
+"""Bytes of Python objects for each tile in memory."""
+
+
+def _nested(source: Source, grid: Grid) -> bool:
+    """Whether every chunk of `source` lies within one tile."""
+    axes = zip((grid.rows, grid.cols), source.chunk or (1, 1), strict=True)
+    return all(edge % size == 0 for axis, size in axes for edge in axis.edges[:-1])
 
 
 class Job:
@@ -30,8 +40,8 @@ class Job:
     def __init__(self, options: Options, workspace: Workspace) -> None:
         self.options, self.workspace = options, workspace
         self.cluster = connect(options.scheduler, options.memory, workspace)
-        self.threads = Threads(options.workers or machine.cores())
-        self.ledger = Ledger(options.memory)
+        self.threads = options.workers or machine.cores()
+        self.budget = Budget(options.memory)
         self.tile = 0
         self.seed = 0
         self.resumed = False
@@ -57,31 +67,31 @@ class Job:
 
     @property
     def room(self) -> int:
-        return self.ledger.room
+        return self.budget.room
 
-    def choose_tile(self, sizing: Sizing, fixed: int | None = None) -> None:
+    def choose_tile(self, workload: Workload, fixed: int | None = None) -> None:
         """Refuses if even one task does not fit. A resumed run has its tile size `fixed`."""
-        returns = 0 if self.workspace.draft else sizing.returns
+        returns = 0 if self.workspace.draft else workload.returns
         room = min(self.room - returns, self.cluster.room) if self.cluster else self.room - returns
-        tile = sizing.choose(fixed or self.options.tile, room)
+        tile = workload.choose(fixed or self.options.tile, room)
         self.tile = tile
-        self._task_bytes = needed = sizing.task_bytes(tile)
+        self._task_bytes = needed = workload.task_bytes(tile)
         if returns + needed <= self.room:
             return
         if returns > needed:
             what = f"the result ({messages.size(returns)})"
-            raise self.ledger.short_of(returns + needed, what, "Pass `out` to write it to disk")
-        if needed == sizing.decoding_bytes():
+            raise self.budget.short_of(returns + needed, what, "Pass `out` to write it to disk")
+        if needed == workload.decoding_bytes():
             what = "a chunk of the input, which can only be decoded whole,"
-            raise self.ledger.short_of(returns + needed, what, "Store it in smaller chunks")
+            raise self.budget.short_of(returns + needed, what, "Store it in smaller chunks")
         smaller = "Choose a smaller `tile`" if self.options.tile and not fixed else ""
-        raise self.ledger.short_of(returns + needed, f"work on tiles of {tile:,}", smaller)
+        raise self.budget.short_of(returns + needed, f"work on tiles of {tile:,}", smaller)
 
     def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:
-        if nbytes > 2**18:
-            if nbytes > self.room - 0.8 * self._task_bytes:  # which allows for spare tiles
-                raise self.ledger.short_of(nbytes + self._task_bytes, what, or_else)
-            self.ledger.holdings[object()] = nbytes
+        if nbytes > SLIGHT:
+            if nbytes > self.room - TASK_SHARE * self._task_bytes:
+                raise self.budget.short_of(nbytes + self._task_bytes, what, or_else)
+            self.budget.holdings[object()] = nbytes
 
     def result(
         self, grid: Grid, dtype: DType, *, name: str = "data", vector: bool = False
@@ -93,11 +103,11 @@ class Job:
         nbytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
         if nbytes > self.room:
             what = f"the result ({messages.size(nbytes)})"
-            raise self.ledger.short_of(
+            raise self.budget.short_of(
                 nbytes + self._task_bytes, what, "Pass `out` to write it to disk"
             )
         target = self.scratch(name, grid, dtype) if self.cluster else ArrayTiles(grid, dtype)
-        self.ledger.holdings[target] = nbytes
+        self.budget.holdings[target] = nbytes
         return target
 
     def expect(self, grid: Grid, dtype: DType, share: float, *, lasting: bool) -> None:
@@ -121,27 +131,46 @@ class Job:
     ) -> Target:
         name = self.workspace.unique(name)
         (rows, cols), (height, width) = grid.counts, grid.chunk
-        nbytes = int(rows * cols * share * (height * width * dtype.itemsize + 400))
-        comfort = 2 * self._task_bytes * self.threads.workers
+        nbytes = int(rows * cols * share * (height * width * dtype.itemsize + _TILE_OBJECT))
+        comfort = 2 * self._task_bytes * self.threads
         fits = nbytes <= self.room - comfort or nbytes <= min(self.room - self._task_bytes, 2**20)
         if fits and not self.cluster and not (self.workspace.draft and nbytes > _CHEAP):
             target = MemoryTiles(grid, dtype)
             target.workspace = compressed * height * width * dtype.itemsize // 2  # thin products
-            self.ledger.holdings[target] = nbytes
+            self.budget.holdings[target] = nbytes
             return target
         return self.workspace.stored(name, grid, dtype, share, final=False, compressed=compressed)
 
     def release(self, target: Source, *, failed: bool = False) -> None:
         self.workspace.remove(target, failed)
-        if self.ledger.holdings.pop(target, None) and isinstance(target, MemoryTiles):
+        if self.budget.holdings.pop(target, None) and isinstance(target, MemoryTiles):
             target.tiles.clear()
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
+        """Copy an input to scratch if reading it in place is slow, or impossible for workers."""
         # Every input is numbered, staged or not, so that a resumed run with another budget or
         # scheduler cannot take one input's copy for another's.
-        name = self.workspace.unique("input")
-        most_entries = self.room // (128 * self.threads.workers)
-        return Staging(self, name, bool(self.cluster), most_entries).admit(source, grid, reread)
+        return self._staged(self.workspace.unique("input"), source, grid, reread)
+
+    def _staged(self, name: str, source: Source, grid: Grid, reread: bool) -> Source:
+        reachable = source.portable or not self.cluster
+        if isinstance(source, View) and (source.decodes or not reachable):
+            inner = Grid.table(*source.base.shape, self.tile)
+            return source.on(self._staged(name, source.base, inner, reread=True))
+        aligned = not source.decodes or _nested(source, grid)
+        if reachable and (not source.decodes or (aligned and not reread)):
+            return source
+        # Decode each block once, and keep the pieces into which the tiles of `grid` cut it.
+        most = self.room // (_DECODING_BYTES * self.threads)
+        entries = min(4 * max(math.prod(grid.chunk), STRIP), most)
+        blocks = grid if aligned else source.pieces(entries)
+        pieces = Grid(grid.rows.merged(blocks.rows), grid.cols.merged(blocks.cols))
+        dtype = np.result_type(source.dtype, np.float32)
+        # Other budgets cut other pieces, which a resumed run must not mistake for its own.
+        staged = self.scratch(f"{name}-{blocks.rows.tile}x{blocks.cols.tile}", pieces, dtype)
+        staged.symmetric = source.symmetric
+        self.run(Step("read", blocks, dtype, out=staged, start=source))
+        return staged
 
     def _cluster_for(self, step: Step) -> Cluster | None:
         """What only this process can read is copied to scratch by its own threads."""
@@ -152,10 +181,10 @@ class Job:
         least = Footprint.of(step).task_bytes()
         if cluster := self._cluster_for(step):
             return cluster.share(least)
-        workers, memory = self.threads.workers, self.room
+        workers, memory = self.threads, self.room
         if least > memory:
             what = "work on tiles of {:,} × {:,}".format(*step.grid.chunk)
-            raise self.ledger.short_of(
+            raise self.budget.short_of(
                 least, what, "Choose a smaller `tile`" if self.options.tile else ""
             )
         workers = min(workers, memory // least)
@@ -168,12 +197,13 @@ class Job:
             return {}
         workers, memory = self.layout(step)
         self.workspace.check_disk()
-        self.began, executor = True, self._cluster_for(step) or self.threads
+        self.began, cluster = True, self._cluster_for(step)
+        execute = cluster.run if cluster else run_on_threads
         progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
         receipts, reports = self._unsealed.pop(step.out, []), {}
         try:
             for tasks in schedule.tasks(step, memory, workers):
-                for outcome in executor.run(step, tasks, workers, progress):
+                for outcome in execute(step, tasks, workers, progress):
                     receipts += outcome.receipts
                     reports.update(outcome.reports)
         finally:

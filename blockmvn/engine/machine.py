@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from dask.system import cpu_count
 
 from blockmvn.futures import current_worker
 from blockmvn.tiles import blas
@@ -53,9 +53,8 @@ def default_memory() -> int:
 
 
 def cores() -> int:
-    count = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    """Dask counts the quota of this control group alone, but a parent's binds as well."""
+    count = int(cpu_count())
     for group in _control_groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):

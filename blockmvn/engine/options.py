@@ -2,19 +2,18 @@
 
 import math
 import os
-import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
+from dask.utils import parse_bytes
 
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import folder_at
-
-_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
 class RunOptions(TypedDict, total=False):
@@ -37,10 +36,9 @@ def parse_memory(value: object) -> int:
     if isinstance(value, ProcessMemory):
         return value
     amount = math.nan
-    if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
-        number, prefix, binary = match.groups()
-        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
-        amount = float(number) * (1024 if binary else 1000) ** power
+    if isinstance(value, str) and any(map(str.isdigit, value)):  # to Dask, "MB" is 1 MB
+        with suppress(ValueError, OverflowError):
+            amount = parse_bytes(value.strip())
     elif isinstance(value, Real) and not isinstance(value, bool):
         amount = float(value)
     if not 1 <= amount < math.inf:

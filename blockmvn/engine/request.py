@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from blockmvn.engine.sizing import Sizing
+from blockmvn.engine.budget import Workload
 from blockmvn.tiles.labelled import Labelled
 
 Inputs = Mapping[str, Labelled | None]
@@ -18,7 +18,7 @@ class Request:
     """Everything that decides a result."""
 
     operation: str
-    sizing: Sizing
+    workload: Workload
     inputs: Inputs
     _: KW_ONLY
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -49,7 +49,7 @@ class Request:
         # A call that names no seed or tile size takes those of the earlier job.
         if self.seed is not None:
             wanted["seed"], had["seed"] = self.seed, old.get("seed")
-        if tile and min(tile, self.sizing.d) != old.get("tile"):
+        if tile and min(tile, self.workload.d) != old.get("tile"):
             wanted["tile"], had["tile"] = tile, old.get("tile")
         for key in sorted({*wanted, *had}):
             before, now = had.get(key), wanted.get(key)

@@ -11,10 +11,12 @@ from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step, Terms
 
 MOST_TASKS = 100_000
-"""A longer plan runs as several graphs, one after the other."""
+"""A longer schedule runs as several graphs, one after the other."""
 _STAGES = ((256, 2), (64, 2), (32, 2), (16, 2), (4, 1), (1, 1))
 """How many terms before its end a sum is cut, and the edge of that stage's groups. Early stages
 have time to spare, and spend it on larger groups, which read less."""
+_MANY_WORKERS = 8
+"""More than these look further ahead. That fills more gaps, but parks each sum more often."""
 _ENTRY_COST = 40
 """Operations that BLAS does in the time it takes to read, check and write an entry."""
 
@@ -86,29 +88,34 @@ def _independent(step: Step, height: int, width: int, workers: int) -> Iterator[
 def _recurrent(step: Step, height: int, width: int, workers: int) -> Iterator[Group]:
     """Panels of columns from left to right, in groups small enough to occupy every worker."""
     rows, cols = step.grid.counts
-    idle = np.array([not step.columns(i) for i in range(rows)])
+    begins = np.array([step.starts[i] if step.columns(i) else cols for i in range(rows)])
+    wanted = workers + step.lower  # a factor's diagonal group runs before the others
     j = 0
     while j < cols:
-        top = j if step.lower else 0
-        reached = (~idle) & (np.array(step.starts) <= j)
-        active = max(1, int(reached[top:].sum()))
-        high = height if workers == 1 else min(height, max(1, active // (workers + step.lower)))
-        wide = min(width, cols - j)
-        if workers > 1 and step.lower:
-            # Nothing runs beside the first diagonal group, so panels start narrow.
-            wide = min(wide, high, max(1, j))
-        elif active < workers:
-            wide = 1
-        # With fewer groups than workers, the early terms of later panels fill the gap.
-        ahead = 0 if active >= workers + step.lower or workers == 1 else 2 * workers / active
-        for back, edge in _STAGES:
-            edge = edge if step.lower and workers > 8 else 1
-            while edge > min(height, width):
-                edge //= 2
-            if back < (16 if workers > 8 else 4) * ahead and j - back >= 2 and j % edge == 0:
-                yield from _panel(step, range(j, min(j + edge, cols)), edge, edge, j - back)
+        active = max(1, int((begins[j if step.lower else 0 :] <= j).sum()))
+        high, wide = height, min(width, cols - j)
+        if workers > 1:
+            high = min(height, max(1, active // wanted))
+            if step.lower:
+                # Nothing runs beside the first diagonal group, so panels start narrow.
+                wide = min(wide, high, max(1, j))
+            elif active < workers:
+                wide = 1
+            if active < wanted:
+                yield from _ahead(step, j, min(height, width), workers, active)
         yield from _panel(step, range(j, j + wide), height, high, None)
         j += wide
+
+
+def _ahead(step: Step, j: int, most: int, workers: int, active: int) -> Iterator[Group]:
+    """The early terms of column j, for the workers that `active` rows of tiles leave idle."""
+    many = workers > _MANY_WORKERS
+    reach = (32 if many else 8) * workers / active
+    for back, edge in _STAGES:
+        edge = edge if step.lower and many and edge <= most else 1
+        if back < reach and j - back >= 2 and j % edge == 0:
+            cols = range(j, min(j + edge, len(step.grid.cols)))
+            yield from _panel(step, cols, edge, edge, j - back)
 
 
 def _panel(step: Step, cols: range, height: int, high: int, stop: int | None) -> Iterator[Group]:

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.engine.ledger import Ledger
+from blockmvn.engine.budget import SLIGHT, TASK_SHARE, Budget, Workload
 from blockmvn.engine.options import Options
-from blockmvn.engine.sizing import Sizing
 from blockmvn.errors import InputError
 from blockmvn.formats.binary import npy
 from blockmvn.formats.reader import read_names
@@ -27,8 +26,6 @@ _BLOCK = 2**12
 _ENTRY = 140
 """Bytes for each name in a dictionary, its number included, at the moment that it doubles."""
 _SAMPLE = 2**12
-_SLIGHT = 2**18
-"""Bytes that any budget has to spare."""
 
 
 def _require_shape(shape: tuple[int, ...], n: int) -> None:
@@ -121,16 +118,17 @@ def _check(name: Any, row: int) -> None:
         )
 
 
-def numbered(names: Iterable[Any], sizing: Sizing, run: Options, returns: bool) -> Groups:
+def numbered(names: Iterable[Any], workload: Workload, run: Options, returns: bool) -> Groups:
     """Groups are numbered as they first occur. The numbers of many rows wait in scratch.
 
     Refuses groups whose names or means do not fit the budget, of which the result takes a part if
     the job `returns` it.
     """
-    ledger, n, result = Ledger(run.memory), sizing.rows, sizing.returns * returns
+    budget, n, result = Budget(run.memory), workload.rows, workload.returns * returns
     # More memory brings larger tiles, which the amount that is advised must allow for.
     task, largest_task = (
-        sizing.task_bytes(sizing.choose(run.tile, room)) for room in (ledger.room - result, 2**62)
+        workload.task_bytes(workload.choose(run.tile, room))
+        for room in (budget.room - result, 2**62)
     )
     spool = Spool("groups") if n > STRIP else None
     if spool:
@@ -151,13 +149,13 @@ def numbered(names: Iterable[Any], sizing: Sizing, run: Options, returns: bool) 
             for at in np.unique(codes, return_index=True)[1][known - len(seen) :].tolist():
                 _check(block[at], rows + at)
                 nbytes += _ENTRY + getsizeof(block[at])
-        means = group_bytes(len(seen), sizing.d)
-        if nbytes > max(ledger.room, _SLIGHT) or means > max(
-            ledger.room - result - 0.8 * task, _SLIGHT
+        means = group_bytes(len(seen), workload.d)
+        if nbytes > max(budget.room, SLIGHT) or means > max(
+            budget.room - result - TASK_SHARE * task, SLIGHT
         ):
             count = min(n, _distinct(chain(seen, rest)))
             needed = (nbytes + means) * count // len(seen) + result + largest_task
-            raise ledger.short_of(needed, f"pooling within up to {count:,} groups")
+            raise budget.short_of(needed, f"pooling within up to {count:,} groups")
         keep(codes)
         rows += len(block)
     _require_shape((rows,), n)

@@ -8,8 +8,8 @@ import zarr
 from support import added_mebibytes, close, needs_proc
 
 import blockmvn as bm
+from blockmvn.engine.budget import Workload
 from blockmvn.engine.options import Options
-from blockmvn.engine.sizing import Sizing
 from blockmvn.inputs.groups import numbered
 from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled
@@ -91,7 +91,7 @@ def test_groups_that_would_be_misread_are_refused(groups, message):
 @pytest.mark.parametrize("n", [10, 70_000])
 def test_groups_are_identified_by_their_numbers_in_order_of_appearance(n):
     names = RNG.integers(0, 5, n)
-    codes = numbered(names.tolist(), Sizing(2, rows=n), Options(), True).codes
+    codes = numbered(names.tolist(), Workload(2, rows=n), Options(), True).codes
     expected = Portable(pd.factorize(names)[0].astype(np.int64)[:, None])
     assert Labelled(codes).identity() == Labelled(expected).identity()
 

@@ -1,4 +1,4 @@
-"""The commands that split a covariance in two."""
+"""The commands that derive one matrix from another: blocks, repairs and dependence."""
 
 import os
 from typing import Any
@@ -75,3 +75,80 @@ def condition(call: Call) -> Report:
     if call.covariance:
         return written(given.covariance(call.out, **call.run), call.out)
     return written(mean_and_variance(given, call.out), call.out)
+
+
+@click.command(epilog="Example: blockmvn diagnose correlations.csv")
+@flags.sigma
+@flags.reading
+@flags.running
+@command
+def diagnose(call: Call) -> Report:
+    """Say whether a matrix is a valid covariance, and which variables are at fault."""
+    return vars(bm.diagnose(call.matrix(call.sigma), **call.run))
+
+
+@click.command(epilog="Example: blockmvn repair correlations.xlsx -o repaired.csv")
+@flags.sigma
+@flags.out("the repaired matrix")
+@click.option(
+    "--method",
+    type=click.Choice(["nearest", "shrink"]),
+    help="Default: nearest, which works in memory.",
+)
+@click.option("--min-eigenvalue", type=float, help="On the correlation scale. Default: 1e-8.")
+@flags.reading
+@flags.running
+@command
+def repair(call: Call) -> Report:
+    """Write a positive definite matrix close to SIGMA, with the same variances."""
+    settings = call.given("method", "min_eigenvalue")
+    return written(
+        bm.repair(call.matrix(call.sigma), call.out, **settings, **call.run).matrix, call.out
+    )
+
+
+@click.command(
+    "latent-correlation",
+    epilog="\b\nExample:\n  blockmvn latent-correlation target.csv --margins "
+    "'bernoulli(p=p.csv)' -o latent.zarr",
+)
+@click.argument("target", type=flags.PATH)
+@flags.out("the latent correlation")
+@flags.shaping
+@click.option(
+    "--kind",
+    type=click.Choice(["pearson", "spearman", "kendall"]),
+    help="Of the target. Default: pearson.",
+)
+@flags.reading
+@flags.running
+@command
+def latent_correlation(call: Call) -> Report:
+    """The correlation to simulate from, to get TARGET after the margins."""
+    if (margins := call.distributions()) is None:
+        raise click.UsageError("Missing option '--margins'.")
+    return written(
+        bm.latent_correlation(
+            call.matrix(call.target), margins, call.out, **call.given("kind", "df"), **call.run
+        ),
+        call.out,
+    )
+
+
+@click.command(
+    "iman-conover", epilog="Example: blockmvn iman-conover design.csv target.csv -o reordered.csv"
+)
+@click.argument("data", type=flags.PATH)
+@click.argument("correlation", type=flags.PATH)
+@flags.out("the reordered table")
+@flags.columns
+@flags.seed
+@flags.reading
+@flags.running
+@command
+def iman_conover(call: Call) -> Report:
+    """Reorder the columns of DATA to a rank CORRELATION."""
+    correlation = call.matrix(call.correlation, main=False)
+    table = call.table(call.data, table=True)
+    result = bm.iman_conover(table, correlation, call.out, seed=call.seed, **call.run)
+    return written(result, call.out)
