@@ -11,11 +11,11 @@ import numpy as np
 
 from blockmvn.calls.call import Work, perform
 from blockmvn.calls.outputs import FileOutput, Output, ZarrOutput
+from blockmvn.calls.request import Request
 from blockmvn.calls.stored_factor import stored_vector
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.reader import open_path

@@ -8,10 +8,10 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.delivery import deliver
+from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors.factoring import Method, factorize
 from blockmvn.inputs.arrays import (

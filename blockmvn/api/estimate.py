@@ -9,10 +9,10 @@ import numpy as np
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.delivery import deliver
 from blockmvn.api.matrix import Matrix
+from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame

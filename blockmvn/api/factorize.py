@@ -9,11 +9,11 @@ from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor, refuse_settings
 from blockmvn.calls.guard import check_output
+from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Basis, Recipe
 from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.inputs.arrays import MatrixLike

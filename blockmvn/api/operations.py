@@ -8,11 +8,11 @@ import numpy as np
 from blockmvn.api.allowance import opens_files
 from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
+from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Basis
 from blockmvn.calls.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, substitution
 from blockmvn.factors.cholesky import Factorization

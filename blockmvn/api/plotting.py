@@ -10,9 +10,9 @@ from blockmvn.api.conditional import Variables
 from blockmvn.api.factor import as_factor
 from blockmvn.calls.call import run_unstored
 from blockmvn.calls.guard import check_output
+from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.options import Options, RunOptions, whole_number
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.formats import pictures
 from blockmvn.inputs.arrays import (

@@ -9,11 +9,11 @@ from blockmvn.api.allowance import opens_files
 from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import run_unstored
+from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError, StorageError
 from blockmvn.factors import compression
 from blockmvn.inputs.arrays import MatrixLike, is_path, load, matching, values_of

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 from blockmvn import messages
 from blockmvn.calls.guard import Watch, check_output
 from blockmvn.calls.outputs import Output
+from blockmvn.calls.request import Description, Request
 from blockmvn.engine.build import build
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
-from blockmvn.engine.request import Description, Request
 from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.storage.draft import SUFFIX, Draft, draft_of

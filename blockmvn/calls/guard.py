@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from blockmvn import messages
-from blockmvn.engine.request import Description, Inputs
+from blockmvn.calls.request import Description, Inputs
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.locations import overlap, within

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
-from blockmvn.engine.request import Request
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity
 from blockmvn.factors.cholesky import Factorization
