@@ -6,7 +6,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.allowance import reading_with
 from blockmvn.api.conditional import deferred, mean_and_variance
 from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
@@ -14,6 +13,7 @@ from blockmvn.api.matrices import hints_from, open_with
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
 from blockmvn.api.planning import plan
+from blockmvn.calls.call import Call
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.formats.choice import Without
@@ -37,7 +37,7 @@ __all__ = [
 
 def reading(out: str | None, **options: Unpack[RunOptions]) -> AbstractContextManager[None]:
     """Files that a command opens keep to its run options."""
-    return reading_with(Options().updated(options), out)
+    return Call(Options().updated(options), out).entered()
 
 
 def is_factor(path: str) -> bool:

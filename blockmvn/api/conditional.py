@@ -7,19 +7,17 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
-from blockmvn.calls.call import perform
+from blockmvn.api.matrix import deliver
+from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.sigma import Basis
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.factors.factoring import Method
-from blockmvn.inputs.alignment import warn_if_indexed_by_position
-from blockmvn.inputs.arrays import MatrixLike, covariance_from, positions_of, vector_from
-from blockmvn.inputs.labelled_array import returned
+from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
+from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import complement, conditioning
 from blockmvn.stats.conditioning import Conditioned
@@ -117,14 +115,10 @@ class Conditional:
     def _found(self) -> Conditioned:
         given = self._given
 
-        def work(job: Job) -> Result:
-            given.conditioned(job)
-            return Result("condition", {})
-
         if given.found is None:
             given.identity = given.sigma.identity()
             given.settings = {"conditioned": "beforehand"}
-            perform(given.request("condition"), work, None, self._options)
+            Call(self._options).compute(given.request("condition"), given.conditioned)
         assert given.found is not None
         return given.found
 
@@ -149,9 +143,10 @@ class Conditional:
         given = self._given
         return f"<blockmvn.Conditional of {given.d:,} variables given {len(given.given):,}>"
 
+    @public_call
     def covariance(self, out: Location | None = None, **options: Unpack[RunOptions]) -> Any:
         """The conditional covariance matrix."""
-        given, run = self._given, self._options.updated(options)
+        given = self._given
 
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
@@ -162,8 +157,9 @@ class Conditional:
             )
 
         request = given.request("conditional covariance", returns=given.d**2)
-        return returned(deliver(request, work, out, run), out, run)
+        return deliver(request, work)
 
+    @public_call
     def sample(
         self,
         n: int,
@@ -176,7 +172,7 @@ class Conditional:
         """Rows `start` to `start + n` of the seed's endless conditional sample."""
         known = self._given.factor
         try:
-            return draw(self._given, n, out, self._options.updated(options), None, seed, start)
+            return draw(self._given, n, None, seed, start)
         except BaseException:
             self._given.factor = known  # a new one went with the failed job's scratch
             raise
@@ -184,7 +180,7 @@ class Conditional:
 
 def mean_and_variance(conditional: Conditional, out: Location) -> Any:
     """Both, as two columns at `out`."""
-    given, run = conditional._given, conditional._options
+    given = conditional._given
 
     def work(job: Job) -> Result:
         found = given.conditioned(job)
@@ -196,11 +192,11 @@ def mean_and_variance(conditional: Conditional, out: Location) -> Any:
         )
         return Result("condition", {"data": data}, {"d": given.d})
 
-    request = given.request("condition", given.d, returns=0)
-    return returned(deliver(request, work, out, run), out, run)
+    with Call(conditional._options, out).entered():
+        return deliver(given.request("condition", given.d, returns=0), work)
 
 
-@opens_files
+@public_call
 def deferred(
     sigma: MatrixLike,
     given: Variables,
@@ -210,7 +206,7 @@ def deferred(
     **options: Unpack[RunOptions],
 ) -> Conditional:
     """For one call with `out`, which does all the work in its own job and so resumes all of it."""
-    return Conditional(_Given(sigma, given, values, mean), Options().updated(options))
+    return Conditional(_Given(sigma, given, values, mean), current_call().options)
 
 
 def condition(

@@ -6,25 +6,24 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver
+from blockmvn.api.matrix import deliver
+from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.options import RunOptions
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors.factoring import Method, factorize
+from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     load,
-    matching,
     number,
     one_of,
     real,
     seed_from,
 )
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.inputs.margins import as_input, margins_from
 from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.matrices.validation import validated
@@ -56,7 +55,7 @@ def _warn_if_indefinite(job: Job, correlation: Labelled) -> None:
         )
 
 
-@opens_files
+@public_call
 def latent_correlation(
     target: MatrixLike,
     margins: Any,
@@ -72,7 +71,7 @@ def latent_correlation(
     Each pair meets its target to 1e-3 or better, or a warning gives the size of the miss. A target
     that a pair's margins cannot have is refused with their range.
     """
-    run, array = Options().updated(options), _correlations(target, "target")
+    array = _correlations(target, "target")
     kind = one_of("kind", kind, ("pearson", "spearman", "kendall"))
     d = array.shape[0]
     labels = array.labels
@@ -98,10 +97,10 @@ def latent_correlation(
     inputs = {"target": array, "margins": as_input(shaped)}
     workload = Workload(d, [array.source], returns=8 * d * d, rows=0)
     request = Request("latent_correlation", workload, inputs, settings={"kind": kind, "df": df})
-    return returned(deliver(request, work, out, run), out, run)
+    return deliver(request, work)
 
 
-@opens_files
+@public_call
 def iman_conover(
     x: MatrixLike,
     correlation: MatrixLike,
@@ -111,7 +110,6 @@ def iman_conover(
     **options: Unpack[RunOptions],
 ) -> Any:
     """x with each column reordered so that the columns have about this Spearman correlation."""
-    run = Options().updated(options)
     table = real(load(x, "x", table=True), "iman_conover")
     target = _correlations(correlation, "correlation")
     (n, d), labels = table.source.shape, table.cols or target.labels
@@ -142,4 +140,4 @@ def iman_conover(
         random=True,
         seed=seed_from(seed),
     )
-    return returned(deliver(request, work, out, run), out, run)
+    return deliver(request, work)

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.delivery import deliver
+from blockmvn.api.matrix import deliver
 from blockmvn.calls.sigma import Basis
 from blockmvn.calls.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, whole_number
+from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.inputs.arrays import MatrixLike, number, seed_from, values_of
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.inputs.margins import as_input, margins_from
 from blockmvn.matrices.normals import MOST_ROWS, STREAM_VERSION
 from blockmvn.stats import sampling
 from blockmvn.stats.margins.copula import Shape
-from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
@@ -28,8 +26,6 @@ from blockmvn.tiles.labelled import TABLE, Labelled
 def draw(
     basis: Basis,
     n: int,
-    out: Location | None,
-    options: Options,
     mean: MatrixLike,
     seed: int | None,
     start: int,
@@ -81,4 +77,4 @@ def draw(
     request = replace(
         request, settings={**request.settings, "n": n}, random=True, seed=seed_from(seed)
     )
-    return returned(deliver(request, work, out, options), out, options)
+    return deliver(request, work)

@@ -6,28 +6,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver
-from blockmvn.api.matrix import Matrix
+from blockmvn.api.matrix import Matrix, deliver
+from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions, switch
+from blockmvn.engine.options import RunOptions, switch
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
-from blockmvn.inputs.arrays import (
-    MatrixLike,
-    is_path,
-    load,
-    matching,
-    one_of,
-    real,
-    unique,
-)
+from blockmvn.inputs.alignment import matching, unique
+from blockmvn.inputs.arrays import MatrixLike, is_path, load, one_of, real
 from blockmvn.inputs.groups import names_in, names_of, numbered
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
@@ -81,7 +72,7 @@ def _names(groups: Any, table: Labelled) -> Iterable[Any]:
     return names_of(groups, n, matching(keys, table.rows, "groups", rows) if fits else None)
 
 
-@opens_files
+@public_call
 def covariance(
     x: MatrixLike,
     out: Location | None = None,
@@ -97,7 +88,6 @@ def covariance(
     pooled within them. Missing values are refused, unless `missing` is "drop" (use the complete
     rows) or "pairwise" (use, for each pair, the rows that have both).
     """
-    run = Options().updated(options)
     correlation = switch("correlation", correlation)
     missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))
     if missing == "pairwise" and groups is not None:
@@ -110,7 +100,11 @@ def covariance(
         )
     labels = unique(table.cols, table.name)
     workload = Workload(d, [table.source], returns=8 * d * d, rows=n)
-    pooled = None if groups is None else numbered(_names(groups, table), workload, run, out is None)
+    pooled = (
+        None
+        if groups is None
+        else numbered(_names(groups, table), workload, current_call().options, out is None)
+    )
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
@@ -122,4 +116,4 @@ def covariance(
     request = Request(
         "covariance", workload, inputs, settings={"correlation": correlation, "missing": missing}
     )
-    return returned(deliver(request, work, out, run), out, run)
+    return deliver(request, work)

@@ -8,11 +8,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
-from blockmvn.calls.call import run_unstored
+from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.sigma import Ready, Recipe
 from blockmvn.calls.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
@@ -74,10 +72,9 @@ class Factor(Operations):
         if self.rank < basis.d:
             return math.inf
         if basis.extremes is None:
-            basis.extremes = run_unstored(
+            basis.extremes = Call(self._options).compute(
                 basis.request("condition number", 1),
                 lambda job: sensitivity.extremes(job, basis.factorize(job)),
-                self._options,
             )
         return basis.extremes.condition
 
@@ -102,12 +99,12 @@ class Factor(Operations):
             f"logdet {self.logdet:.10g}, {self._lower.source.dtype}, {where}>"
         )
 
-    @opens_files
+    @public_call
     def extend(
         self, larger_sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
     ) -> "Factor":
         """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
-        old, run = self._factor, self._options.updated(options)
+        old, call = self._factor, current_call()
         if old.order is not None or old.tolerance:
             raise InputError(
                 "this factor is singular or compressed, so new rows cannot be added to it. "
@@ -150,7 +147,7 @@ class Factor(Operations):
             return to_result(job, replace(larger, jitter=old.jitter), recipe.mean)
 
         request = recipe.request("extend", inputs={"factor": self._lower})
-        return Factor(deliver_parts(request, work, out, run), run)
+        return Factor(call.perform(request, work, group=True), call.options)
 
     def to_scipy(self) -> Any:
         """A `scipy.stats.Covariance` that computes with this factor."""

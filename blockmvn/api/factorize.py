@@ -4,10 +4,9 @@ import os
 from dataclasses import fields, replace
 from typing import Any, Unpack
 
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver_parts
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor, refuse_settings
+from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Basis, Recipe
@@ -21,18 +20,15 @@ from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
 
 
-def _factor(
-    recipe: Recipe, out: Location | None, options: Options, *, reuse: bool = False
-) -> Factor:
+def _factor(recipe: Recipe, call: Call, *, reuse: bool = False) -> Factor:
     def work(job: Job) -> Result:
         return to_result(job, recipe.factorize(job, lasting=True), recipe.mean)
 
-    return Factor(
-        deliver_parts(recipe.request("cholesky"), work, out, options, reuse=reuse), options
-    )
+    request = recipe.request("cholesky")
+    return Factor(call.perform(request, work, group=True, reuse=reuse), call.options)
 
 
-@opens_files
+@public_call
 def cholesky(
     sigma: MatrixLike,
     out: Location | None = None,
@@ -50,8 +46,7 @@ def cholesky(
     With `tolerance`, tiles are kept low-rank so that |L Lᵀ − Σ| ≤ tolerance × √(σᵢᵢσⱼⱼ). That works
     best with nearby variables together: a kernel has its own points, and `points` supplies them.
     """
-    run = Options().updated(options)
-    return _factor(Recipe(sigma, jitter, dtype, tolerance, points), out, run)
+    return _factor(Recipe(sigma, jitter, dtype, tolerance, points), current_call())
 
 
 class _Kept(Basis):
@@ -75,10 +70,10 @@ class _Kept(Basis):
         job.began = self.made = True
         options = replace(self.options, tile=job.tile)
         self.recipe.usual_tile = self.ordering_tile(job)
-        return _factor(self.recipe, self.path, options, reuse=job.resumed)._factor
+        return _factor(self.recipe, Call(options, self.path), reuse=job.resumed)._factor
 
 
-@opens_files
+@public_call
 def simulate(
     sigma: MatrixLike,
     n: int,
@@ -105,13 +100,13 @@ def simulate(
         return stored.sample(
             n, out, mean=mean, seed=seed, start=start, margins=margins, df=df, **options
         )
-    run = Options().updated(options)
+    run = current_call().options
     recipe = Recipe(sigma, jitter, dtype, tolerance, points)
     paths = [folder_at(path).path for path in (out, factor) if path is not None]
     if len(paths) == 2 and overlap(*paths):
         raise InputError("`out` and `factor` need separate paths.")
     kept = None if factor is None else _Kept(recipe, factor, run)
-    samples = draw(kept or recipe, n, out, run, mean, seed, start, margins, df)
+    samples = draw(kept or recipe, n, mean, seed, start, margins, df)
     if kept and not kept.made:  # the samples were there already
-        _factor(recipe, factor, run)
+        _factor(recipe, Call(run, factor))
     return samples

@@ -10,6 +10,7 @@ from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints
 from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.inputs.alignment import unique
 from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
@@ -20,7 +21,6 @@ from blockmvn.inputs.arrays import (
     one_of,
     opened,
     real,
-    unique,
     vector_from,
 )
 from blockmvn.inputs.points import coordinates_of, labels_of_points

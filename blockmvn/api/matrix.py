@@ -1,21 +1,31 @@
 """A matrix that is read when it is asked for."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api import delivery
+from blockmvn.calls.call import Call, Work, current_call, public_call
+from blockmvn.calls.request import Request
+from blockmvn.calls.stored_factor import stored_vector
+from blockmvn.engine.budget import Workload
+from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
+from blockmvn.errors import InputError
 from blockmvn.inputs import slicing
+from blockmvn.inputs.arrays import Opened
+from blockmvn.inputs.labelled_array import as_numpy
 from blockmvn.storage.locations import Location
-from blockmvn.tiles.grid import Array, strips
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.storage.result import Result
+from blockmvn.tiles.grid import Array, Grid, strips
+from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import DType
+from blockmvn.tiles.step import copy
 
 
-class Matrix:
+class Matrix(Opened):
     """A matrix or vector on disk, in memory or computed on demand. Slices are NumPy arrays."""
 
     def __init__(self, array: Labelled, options: Options | None = None) -> None:
@@ -83,6 +93,44 @@ class Matrix:
         coords = {dim: list(labels) for dim, labels in named if labels}
         return xarray.DataArray(self.to_dask(), dims=dims, coords=coords, name="data")
 
+    @public_call
     def save(self, out: Location, **options: Unpack[RunOptions]) -> "Matrix":
         """Write the matrix to `out`, whose suffix picks the format, and return it from there."""
-        return Matrix(delivery.save(self._array, out, self._options.updated(options)))
+        return Matrix(_saved(self._array, current_call()))
+
+
+def _saved(array: Labelled, call: Call) -> Labelled:
+    (height, width), source = array.source.shape, array.source
+    if not height * width:
+        raise InputError(f"{array.name} is empty, so there is nothing to save.")
+    if call.out is None:
+        raise InputError("save needs a path to write to.")
+    square = array.dimensions == SQUARE and height == width
+    dtype = source.dtype if source.dtype.kind == "c" or source.dtype == "f4" else np.dtype("f8")
+    precision = array.stated_precision if dtype == source.dtype else array.precision
+
+    def work(job: Job) -> Result:
+        grid = Grid.square(width, job.tile) if square else Grid.table(height, width, job.tile)
+        target = job.result(grid, dtype, vector=array.ndim == 1)
+        job.run(copy("write", job.admit(source, grid), target))
+        saved = replace(array, source=target, stated_precision=precision)
+        if square and not (array.rows and array.cols):
+            saved = replace(saved, rows=array.labels, cols=array.labels)
+        arrays = {"data": saved}
+        if array.mean is not None:
+            arrays["mean"] = stored_vector(job, "mean", array.mean, saved.rows)
+        return Result("matrix", arrays)
+
+    workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
+    return call.perform(Request("save", workload, {"matrix": array}), work).arrays["data"]
+
+
+def returned(array: Labelled) -> Any:
+    """A Matrix if the current call's result went to `out`, else a NumPy array."""
+    call = current_call()
+    return as_numpy(array) if call.out is None else Matrix(array, replace(call.options, tile=None))
+
+
+def deliver(request: Request, work: Work) -> Any:
+    """Perform the current call, whose result is one array."""
+    return returned(current_call().perform(request, work).arrays["data"])

@@ -5,9 +5,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver
 from blockmvn.api.draws import draw
+from blockmvn.api.matrix import deliver
+from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Basis
 from blockmvn.calls.stored_factor import facts
@@ -17,7 +17,6 @@ from blockmvn.errors import InputError
 from blockmvn.factors import advice, substitution
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.inputs.arrays import MatrixLike, values_of
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.inputs.rows import Rows
 from blockmvn.stats import sampling, whitening
 from blockmvn.storage.locations import Location
@@ -41,8 +40,6 @@ class Operations:
         self,
         request: Request,
         compute: Callable[[Job, Factorization], Labelled],
-        out: Out,
-        options: RunOptions,
     ) -> Any:
         def work(job: Job) -> Result:
             factor = self._basis.factorize(job)
@@ -51,10 +48,9 @@ class Operations:
                 self._basis.warn_of_digits(job, factor, f"the result of `{request.operation}`")
             return Result(request.operation, {"data": data}, facts(factor))
 
-        run = self._options.updated(options)
-        return returned(deliver(request, work, out, run), out, run)
+        return deliver(request, work)
 
-    @opens_files
+    @public_call
     def sample(
         self,
         n: int,
@@ -72,11 +68,9 @@ class Operations:
         With `df` the rows are multivariate t with Σ as their shape. With `margins`, each variable
         is divided by its standard deviation and mapped to its own distribution.
         """
-        return draw(
-            self._basis, n, out, self._options.updated(options), mean, seed, start, margins, df
-        )
+        return draw(self._basis, n, mean, seed, start, margins, df)
 
-    @opens_files
+    @public_call
     def correlate(
         self,
         z: MatrixLike,
@@ -104,9 +98,9 @@ class Operations:
             return result
 
         request = basis.request("correlate", rows.n, {"z": rows.array, "mean": center})
-        return self._deliver(request, compute, out, options)
+        return self._deliver(request, compute)
 
-    @opens_files
+    @public_call
     def whiten(
         self,
         x: MatrixLike,
@@ -130,11 +124,9 @@ class Operations:
             return result
 
         request = basis.request("whiten", rows.n, {"x": rows.array, "mean": center})
-        return self._deliver(request, compute, out, options)
+        return self._deliver(request, compute)
 
-    def _distances(
-        self, name: str, x: MatrixLike, out: Out, mean: MatrixLike, options: RunOptions
-    ) -> Any:
+    def _distances(self, name: str, x: MatrixLike, out: Out, mean: MatrixLike) -> Any:
         basis = self._basis
         rows = Rows.of(x, "x", basis.d, basis.labels)
         center = basis.center(mean, rows.variables)
@@ -153,10 +145,10 @@ class Operations:
             return Labelled(values, rows=rows.array.rows, ndim=1, dims=("sample", ""))
 
         request = basis.request(name, rows.n, {"x": rows.array, "mean": center}, returns=rows.n)
-        values = self._deliver(request, compute, out, options)
+        values = self._deliver(request, compute)
         return float(values[0]) if rows.array.ndim == 1 and out is None else values
 
-    @opens_files
+    @public_call
     def mahalanobis(
         self,
         x: MatrixLike,
@@ -166,9 +158,9 @@ class Operations:
         **options: Unpack[RunOptions],
     ) -> Any:
         """Each row's distance from the mean (not its square). A vector gives a scalar."""
-        return self._distances("mahalanobis", x, out, mean, options)
+        return self._distances("mahalanobis", x, out, mean)
 
-    @opens_files
+    @public_call
     def logpdf(
         self,
         x: MatrixLike,
@@ -178,14 +170,12 @@ class Operations:
         **options: Unpack[RunOptions],
     ) -> Any:
         """Each row's log density under N(mean, Σ). A vector gives a scalar."""
-        return self._distances("logpdf", x, out, mean, options)
+        return self._distances("logpdf", x, out, mean)
 
     def _solve(
         self,
         name: str,
         b: MatrixLike,
-        out: Out,
-        options: RunOptions,
         method: Callable[[Job, Factorization, Source, Target], None],
         **settings: Any,
     ) -> Any:
@@ -201,9 +191,9 @@ class Operations:
             return result
 
         request = basis.request(name, rows.n, {"b": rows.array}, **settings)
-        return self._deliver(request, compute, out, options)
+        return self._deliver(request, compute)
 
-    @opens_files
+    @public_call
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹b, for a vector or d × k columns."""
 
@@ -214,9 +204,9 @@ class Operations:
             substitution.solve(job, factor.lower, take(b, None, factor.order), unordered)
             return reorder(job, unordered, x, None, factor.rows)
 
-        return self._solve("solve", b, out, options, method)
+        return self._solve("solve", b, method)
 
-    @opens_files
+    @public_call
     def solve_triangular(
         self,
         b: MatrixLike,
@@ -238,10 +228,9 @@ class Operations:
             else:
                 job.run(substitution.forward("forward", factor.lower, b, x))
 
-        return self._solve(
-            "solve_triangular", b, out, options, method, transpose=switch("transpose", transpose)
-        )
+        return self._solve("solve_triangular", b, method, transpose=switch("transpose", transpose))
 
+    @public_call
     def inverse(self, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹. To apply it, `solve` is faster and more accurate."""
         basis = self._basis
@@ -257,7 +246,7 @@ class Operations:
                 reorder(job, unordered, result, factor.rows, factor.rows)
             return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
 
-        return self._deliver(basis.request("inverse", returns=basis.d**2), compute, out, options)
+        return self._deliver(basis.request("inverse", returns=basis.d**2), compute)
 
 
 def _any_complex(*arrays: Labelled | None) -> bool:

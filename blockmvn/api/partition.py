@@ -6,15 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver, deliver_parts
+from blockmvn.api.matrix import deliver, returned
+from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.options import RunOptions, whole_number
 from blockmvn.errors import InputError
 from blockmvn.factors import advice
 from blockmvn.inputs.arrays import MatrixLike
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.matrices.validation import Covariance, validated
 from blockmvn.stats import complement
 from blockmvn.storage.locations import Location
@@ -58,12 +57,11 @@ def _complement(
     return parts
 
 
-@opens_files
+@public_call
 def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Any:
     """C − Bᵀ A⁻¹ B, where A is the first `leading` rows and columns. Only A must be definite."""
-    run = Options().updated(options)
     recipe, p, q = _checked(sigma, leading)
 
     def work(job: Job) -> Result:
@@ -72,17 +70,14 @@ def schur(
         labels = parts.rest.own_labels
         return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
 
-    return returned(
-        deliver(recipe.request("schur", returns=q * q, leading=p), work, out, run), out, run
-    )
+    return deliver(recipe.request("schur", returns=q * q, leading=p), work)
 
 
-@opens_files
+@public_call
 def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> BlockLDL:
     """Split Σ after its first `leading` variables. With `out`, the parts share a Zarr group."""
-    run = Options().updated(options)
     recipe, p, q = _checked(sigma, leading)
     first, last = (recipe.labels[:p], recipe.labels[p:]) if recipe.labels else (None, None)
 
@@ -106,5 +101,5 @@ def block_ldl(
         return Result("block_ldl", arrays)
 
     request = recipe.request("block_ldl", returns=recipe.d**2 - p * q, leading=p)
-    arrays = deliver_parts(request, work, out, run).arrays
-    return BlockLDL(**{name: returned(array, out, run) for name, array in arrays.items()})
+    arrays = current_call().perform(request, work, group=True).arrays
+    return BlockLDL(**{name: returned(array) for name, array in arrays.items()})

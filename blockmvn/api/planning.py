@@ -4,8 +4,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.allowance import opens_files
 from blockmvn.api.factor import as_factor
+from blockmvn.calls.call import public_call
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.extrapolation import MOST_LISTED, cost
 from blockmvn.engine.job import Job
@@ -26,7 +26,7 @@ from blockmvn.tiles.step import Step, envelope
 _MOST_VISITS = 10**8
 
 
-@opens_files
+@public_call
 def plan(
     sigma: MatrixLike, n: int | None = None, dtype: str | None = None, **options: Unpack[RunOptions]
 ) -> dict[str, Any]:

@@ -5,26 +5,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.allowance import opens_files
 from blockmvn.api.conditional import Variables
 from blockmvn.api.factor import as_factor
-from blockmvn.calls.call import run_unstored
+from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
-from blockmvn.engine.options import Options, RunOptions, whole_number
+from blockmvn.engine.options import RunOptions, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import pictures
-from blockmvn.inputs.arrays import (
-    MatrixLike,
-    covariance_from,
-    in_memory,
-    load,
-    matching,
-    one_of,
-    positions_of,
-    real,
-)
+from blockmvn.inputs.alignment import matching, positions_of
+from blockmvn.inputs.arrays import MatrixLike, covariance_from, in_memory, load, one_of, real
 from blockmvn.stats.thumbnail import pooled
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import Array
@@ -99,7 +90,7 @@ def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
     return pictures.field(coordinates, values, places.cols, title)
 
 
-@opens_files
+@public_call
 def plot(
     source: MatrixLike,
     out: Location,
@@ -117,7 +108,7 @@ def plot(
     samples themselves; "whitening" adds the same after whitening; "heatmap" shows any matrix;
     "map" shows one `row` of samples over `points`. By default the input decides.
     """
-    run, factor = Options().updated(options), as_factor(source)
+    call, factor = current_call(), as_factor(source)
     array = factor._lower if factor else load(source, "the matrix")
     place = folder_at(out)
     suffix = one_of(
@@ -137,10 +128,9 @@ def plot(
             returns=pictures.NBYTES,
             rows=array.source.shape[0],
         )
-        image = run_unstored(
+        image = call.compute(
             Request("plot", workload, {"source": array}),
             lambda job: pooled(job, array.source, _PIXELS),
-            run,
         )
         figure = pictures.heatmap(image, array)
     elif kind == "map":
@@ -150,7 +140,9 @@ def plot(
     data = pictures.render(figure, suffix[1:])
     parent, _, name = place.path.rpartition("/")
     folder = place.at(parent or "/")
-    if place.names() or (folder.exists(name) and not run.overwrite and folder.read(name) != data):
+    if place.names() or (
+        folder.exists(name) and not call.options.overwrite and folder.read(name) != data
+    ):
         raise InputError(
             f"{out} already exists. Choose another output, or replace a picture with `overwrite`."
         )

@@ -2,7 +2,6 @@
 
 from blockmvn.api.conditional import Conditional, condition
 from blockmvn.api.dependence import iman_conover, latent_correlation
-from blockmvn.api.distributions import empirical
 from blockmvn.api.estimate import covariance
 from blockmvn.api.factor import Factor, open_factor
 from blockmvn.api.factorize import cholesky, simulate
@@ -13,6 +12,7 @@ from blockmvn.api.plotting import plot
 from blockmvn.api.validity import Repair, diagnose, repair
 from blockmvn.api.verification import Verification, verify
 from blockmvn.errors import BlockMVNError, BlockMVNWarning, NotPositiveDefiniteError
+from blockmvn.inputs.margins import empirical
 from blockmvn.stats.diagnosis import Diagnosis
 
 __all__ = [

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
-from blockmvn.api.delivery import deliver
-from blockmvn.calls.call import run_unstored
+from blockmvn.api.matrix import returned
+from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Recipe
 from blockmvn.calls.stored_factor import with_mean
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.options import RunOptions
 from blockmvn.inputs.arrays import MatrixLike, number, one_of, real
-from blockmvn.inputs.labelled_array import returned
 from blockmvn.matrices.validation import Covariance, validated
 from blockmvn.stats import diagnosis, nearest, repairing
 from blockmvn.stats.diagnosis import Diagnosis
@@ -27,15 +25,13 @@ from blockmvn.tiles.views import Mirrored
 FLOOR = 1e-8
 
 
-@opens_files
+@public_call
 def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
     """Whether a symmetric matrix is a valid covariance, and which variables are at fault."""
     recipe = Recipe(sigma)
-    run = Options().updated(options)
-    return run_unstored(
+    return current_call().compute(
         recipe.request("diagnose"),
         lambda job: diagnosis.diagnose(job, validated(job, recipe.sigma)),
-        run,
     )
 
 
@@ -48,7 +44,7 @@ class Repair:
     """For "shrink", the step toward the diagonal."""
 
 
-@opens_files
+@public_call
 def repair(
     sigma: MatrixLike,
     out: Location | None = None,
@@ -63,7 +59,6 @@ def repair(
     (1 − α) Σ + α diag Σ with the least α, at any size. No eigenvalue of the correlations is left
     below `min_eigenvalue`, by default 1e-8.
     """
-    run = Options().updated(options)
     recipe = Recipe(sigma)
     method = one_of("method", method, ("nearest", "shrink"))
     floor = FLOOR
@@ -83,7 +78,7 @@ def repair(
                 "the nearest matrix, which is found in memory,",
                 'Use method="shrink"',
             )
-            found = repairing.to_nearest(checked(job), floor, run.progress)
+            found = repairing.to_nearest(checked(job), floor, job.options.progress)
         else:
             found = repairing.shrink(job, checked(job), floor)
         job.run(
@@ -112,7 +107,6 @@ def repair(
         data = Labelled(target, rows=labels, cols=labels, dims=SQUARE, notes=facts)
         return Result("repair", with_mean(job, {"data": data}, recipe.mean), facts)
 
-    array = deliver(
-        recipe.request("repair", returns=d * d, method=method, min_eigenvalue=floor), work, out, run
-    )
-    return Repair(returned(array, out, run), array.notes["distance"], array.notes["alpha"])
+    request = recipe.request("repair", returns=d * d, method=method, min_eigenvalue=floor)
+    array = current_call().perform(request, work).arrays["data"]
+    return Repair(returned(array), array.notes["distance"], array.notes["alpha"])

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 from blockmvn import messages
-from blockmvn.api.allowance import opens_files
 from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
-from blockmvn.calls.call import run_unstored
+from blockmvn.calls.call import Call, public_call
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Recipe
 from blockmvn.engine.budget import Workload
@@ -16,7 +15,8 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError, StorageError
 from blockmvn.factors import compression
-from blockmvn.inputs.arrays import MatrixLike, is_path, load, matching, values_of
+from blockmvn.inputs.alignment import matching
+from blockmvn.inputs.arrays import MatrixLike, is_path, load, values_of
 from blockmvn.inputs.rows import Rows
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import checking
@@ -78,7 +78,7 @@ def _checksums(result: Result, options: Options) -> Verification:
         ]
         return [fault for step in steps for _, fault in sorted(job.run(step).items())]
 
-    problems = run_unstored(Request("verify", Workload(1, stored, rows=1), {}), work, options)
+    problems = Call(options).compute(Request("verify", Workload(1, stored, rows=1), {}), work)
     return Verification(problems, sum(tiles.count for tiles in stored))
 
 
@@ -118,8 +118,8 @@ def _residual(
         return checking.residual(job, admitted, checked), error
 
     recipe.tile = found.tile
-    gap, error = run_unstored(
-        recipe.request("verify", inputs={"factor": factor._lower}), work, options
+    gap, error = Call(options).compute(
+        recipe.request("verify", inputs={"factor": factor._lower}), work
     )
     where = messages.variable(gap.variable, recipe.labels)
     problem = (
@@ -154,8 +154,8 @@ def _fit(
     def work(job: Job) -> dict[str, float]:
         return checking.fit(job, basis.factorize(job), rows.admitted(job), values_of(center))
 
-    tests = run_unstored(
-        basis.request("verify", rows.n, {"x": rows.array}, returns=0), work, options
+    tests = Call(options).compute(
+        basis.request("verify", rows.n, {"x": rows.array}, returns=0), work
     )
     chances = {test: min(1.0, p * len(tests)) for test, p in tests.items()}
     problems = [
@@ -169,7 +169,7 @@ def _fit(
     )
 
 
-@opens_files
+@public_call
 def verify(
     result: Any,
     sigma: MatrixLike = None,

@@ -1,14 +1,15 @@
 """Keeps a run from changing its input files, and notices if something else does."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from typing import Any
 
 from blockmvn import messages
-from blockmvn.calls.request import Description, Inputs
+from blockmvn.calls.request import Inputs
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
-from blockmvn.storage.locations import overlap, within
+from blockmvn.storage.locations import folder_at, overlap, within
 from blockmvn.storage.origins import origins
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
@@ -23,13 +24,21 @@ def check_output(out: Folder, name: str, inputs: Inputs, overwrite: bool = True)
                 raise _clash(name, array.name if path == array.path else path)
         if replaces:
             _spare(out, name, _linked(array.paths))
-            check_behind(out, name, array.source)
+            _spare(out, name, _behind(array.source))
 
 
-def check_behind(out: Folder, name: str, value: object) -> None:
-    """Refuse to replace a file that a lazy object reads from."""
+def check_arguments(given: Mapping[str, Any]) -> None:
+    """A small argument, such as a mean, is read at once, and its files are then forgotten."""
+    values = [value for name, value in given.items() if name not in ("self", "options")]
+    for out in (given.get("out"), given.get("factor")):
+        if isinstance(out, str | os.PathLike) and (folder := folder_at(out)).present():
+            _spare(folder, os.fspath(out), _behind(values))
+
+
+def _behind(value: object) -> list[str]:
+    """The files that a lazy object reads from."""
     found = origins(value)
-    _spare(out, name, sorted(found.opened | found.named))
+    return sorted(found.opened | found.named)
 
 
 def _spare(out: Folder, name: str, paths: Iterable[str]) -> None:
@@ -77,12 +86,12 @@ class Watch:
     def __init__(self, inputs: Inputs) -> None:
         self._before = {key: (array, _stamp(array)) for key, array in inputs.items() if array}
 
-    def confirm(self, described: Description | None = None) -> None:
+    def confirm(self, hashes: Mapping[str, str | None] | None = None) -> None:
         """Refuse a result whose input changed. Without its hash, that is only suspected."""
         for key, (array, stamp) in self._before.items():
             if _stamp(array) == stamp:
                 continue
-            identity = described["inputs"][key] if described else None
+            identity = hashes[key] if hashes else None
             if identity is None:
                 messages.warn(
                     f"{array.name} was written to while this call read it. If its numbers "

@@ -3,26 +3,36 @@
 import hashlib
 import json
 import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xxhash
 
 from blockmvn import messages
 from blockmvn.engine.job import Job
 from blockmvn.errors import BlockMVNError, InputError, StorageError
+from blockmvn.formats.choice import Hints
+from blockmvn.formats.reader import open_path
+from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.storage.changes import ChangedError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
 from blockmvn.storage.folder import sync_path
 from blockmvn.storage.locations import Location, folder_at
+from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.storage.result import Result, read_record, read_result, write_result
 from blockmvn.storage.temporary import TemporaryFolder
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.held import Held
+from blockmvn.tiles.labelled import Labelled, as_column
+from blockmvn.tiles.source import DType, Source
 
 _ATTRIBUTE = "user.blockmvn"
 
@@ -45,7 +55,8 @@ class Output(ABC):
     @abstractmethod
     def publish(self, job: Job, draft: Draft, result: Result) -> Result: ...
 
-    def prepare(self, job: Job) -> None:  # noqa: B027
+    @abstractmethod
+    def prepare(self, job: Job) -> None:
         """Refuse early what `publish` could not do."""
 
 
@@ -105,15 +116,18 @@ class ZarrOutput(Output):
 class FileOutput(Output):
     """These formats have no place for the job, so it goes in an extended attribute."""
 
-    @abstractmethod
-    def write(self, path: str, array: Labelled, job: Job) -> None: ...
+    def __init__(self, location: Location, writer: Writer) -> None:
+        super().__init__(location)
+        self.writer = writer
+        writer.load(is_complex=False)
 
-    @abstractmethod
-    def as_written(self, array: Labelled) -> Labelled:
-        """`array`, with its numbers read from the file."""
+    def prepare(self, job: Job) -> None:
+        def check(grid: Grid, dtype: DType) -> float:
+            self.writer.load(is_complex=dtype.kind == "c")
+            self.writer.band(grid.shape, dtype.itemsize, job.room)
+            return self.writer.entry_bytes / 8
 
-    @abstractmethod
-    def reopen(self, shape: Sequence[int]) -> Labelled: ...
+        job.export = check
 
     def occupied(self) -> bool:
         if self.folder.present() and not self.folder.is_file():
@@ -140,14 +154,17 @@ class FileOutput(Output):
                 f"{self.name} already exists, but was changed or damaged after it was written. "
                 "Choose another output, or replace it with `overwrite`."
             )
-        data = replace(self.reopen(record["shape"]), notes=record["facts"])
+        data = replace(_reopened(self.name, record["shape"]), notes=record["facts"])
         return Result(record["kind"], {"data": data}, record["facts"], record["job"])
 
     def publish(self, job: Job, draft: Draft, result: Result) -> Result:
         local = TemporaryFolder(None) if self.folder.remote else None
         path = f"{local.folder if local else draft.run}/file"
         array = result.arrays["data"]
-        self.write(path, array, job)
+        for held in list(job.budget.holdings):  # the export was promised their room
+            if isinstance(held, MemoryTiles):
+                job.release(held)
+        self.writer.save(path, array, job.room, job.options.progress)
         draft.confirm()
         if isinstance(self.folder, RemoteFolder):
             self.folder.upload(path)
@@ -165,8 +182,23 @@ class FileOutput(Output):
             sync_path(path)
             os.replace(path, self.folder.path)
             sync_path(os.path.dirname(self.folder.path))
-        data = replace(self.as_written(array), notes=result.facts)
+        path = self.folder.path
+        data = replace(
+            array, source=_Lazy(path, array), name=self.name, path=path, notes=result.facts
+        )
         return replace(result, arrays={"data": data})
+
+
+def output_at(out: Location, group: bool) -> Output:
+    """The suffix picks the format. A `group` of arrays, such as a factor, needs Zarr."""
+    zarr = ZarrOutput(out)
+    writer = writer_for(zarr.name)
+    if writer and group:
+        raise InputError(
+            f"{out} cannot hold this result, which goes to Zarr only. Use .zarr, and export with "
+            "`save` or `convert`."
+        )
+    return FileOutput(out, writer) if writer else zarr
 
 
 def _hash(path: str) -> str:
@@ -177,3 +209,52 @@ def _hash(path: str) -> str:
 def _stamp(path: str) -> list[int]:
     status = os.stat(path)
     return [status.st_size, status.st_mtime_ns]
+
+
+def _reopened(path: str, shape: Sequence[int]) -> Labelled:
+    """A file that we wrote, whose shape leaves nothing to guess."""
+    if not all(shape):  # as text, it has no numbers to open
+        return Labelled(Held(np.empty(shape)), path, ndim=len(shape))
+    array = open_path(path, Hints(vector=len(shape) == 1, table=True))
+    return as_column(array) if len(shape) == 1 else array
+
+
+def _version(path: str) -> object:
+    """Differs once the file has been written again."""
+    folder = folder_at(path)
+    if isinstance(folder, RemoteFolder):
+        return folder.version()
+    with suppress(OSError):
+        status = os.stat(path)
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
+
+
+class _Lazy(Source):
+    """A file that was just written. Parsing it again waits until someone reads it."""
+
+    portable = False
+
+    def __init__(self, path: str, written: Labelled) -> None:
+        self.shape, self.dtype = written.source.shape, written.source.dtype
+        self._open = partial(_reopened, path, written.shape)
+        self._lock = threading.Lock()
+        self._source: Source | None = None
+        self._path, self._stamp = path, _version(path)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_lock": None, "_source": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        with self._lock:
+            if self._source is None:
+                # The shape and labels in hand are those of the file as we wrote it.
+                if _version(self._path) != self._stamp:
+                    raise InputError(
+                        f"{self._path} has changed or gone since it was written. Open it again."
+                    )
+                self._source = self._open().source
+        self._source.read(rows, cols, out)

@@ -17,12 +17,12 @@ from blockmvn.factors import advice, sensitivity
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.factors.factoring import Method, factorize
 from blockmvn.factors.tolerance import finest
+from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
     in_memory,
     load,
-    matching,
     mean_from,
     number,
     one_of,

@@ -7,7 +7,7 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.call import Call, Report, command, written
+from blockmvn.cli.command import Arguments, Report, command, written
 
 
 @click.command(epilog="Example: blockmvn schur sigma.zarr --leading 10000 -o schur.zarr")
@@ -18,24 +18,24 @@ from blockmvn.cli.call import Call, Report, command, written
 @flags.reading
 @flags.running
 @command
-def schur(call: Call) -> Report:
+def schur(args: Arguments) -> Report:
     """The Schur complement C - Bᵀ A⁻¹ B of Σ = [A B; Bᵀ C]."""
-    arguments = call.matrix(call.sigma), call.leading, call.out
+    arguments = args.matrix(args.sigma), args.leading, args.out
     result = (
-        bm.block_ldl(*arguments, **call.run).schur if call.ldl else bm.schur(*arguments, **call.run)
+        bm.block_ldl(*arguments, **args.run).schur if args.ldl else bm.schur(*arguments, **args.run)
     )
-    return written(result, call.out)
+    return written(result, args.out)
 
 
-def _values(call: Call) -> Any:
+def _values(args: Arguments) -> Any:
     """A file, or numbers separated by commas."""
-    if isinstance(call["values"], str) and not os.path.exists(call["values"]):
+    if isinstance(args["values"], str) and not os.path.exists(args["values"]):
         try:
-            return [float(item) for item in call["values"].split(",")]
+            return [float(item) for item in args["values"].split(",")]
         except ValueError:
             pass
-    picks = call.value_column and not isinstance(call["values"], bm.Matrix)
-    return bm.open(call["values"], columns=call.value_column) if picks else call["values"]
+    picks = args.value_column and not isinstance(args["values"], bm.Matrix)
+    return bm.open(args["values"], columns=args.value_column) if picks else args["values"]
 
 
 @click.command(
@@ -61,20 +61,20 @@ def _values(call: Call) -> Any:
 @flags.reading
 @flags.running
 @command
-def condition(call: Call) -> Report:
+def condition(args: Arguments) -> Report:
     """The distribution of the other variables, given the values of some."""
     from blockmvn.api.commands import deferred, mean_and_variance
 
-    if call.covariance and call.n is not None:
+    if args.covariance and args.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")
     given = deferred(
-        call.matrix_or_kernel(call.sigma), call["given"], _values(call), mean=call.mean, **call.run
+        args.matrix_or_kernel(args.sigma), args["given"], _values(args), mean=args.mean, **args.run
     )
-    if call.n is not None:
-        return written(given.sample(call.n, call.out, seed=call.seed, **call.run), call.out)
-    if call.covariance:
-        return written(given.covariance(call.out, **call.run), call.out)
-    return written(mean_and_variance(given, call.out), call.out)
+    if args.n is not None:
+        return written(given.sample(args.n, args.out, seed=args.seed, **args.run), args.out)
+    if args.covariance:
+        return written(given.covariance(args.out, **args.run), args.out)
+    return written(mean_and_variance(given, args.out), args.out)
 
 
 @click.command(epilog="Example: blockmvn diagnose correlations.csv")
@@ -82,9 +82,9 @@ def condition(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def diagnose(call: Call) -> Report:
+def diagnose(args: Arguments) -> Report:
     """Say whether a matrix is a valid covariance, and which variables are at fault."""
-    return vars(bm.diagnose(call.matrix(call.sigma), **call.run))
+    return vars(bm.diagnose(args.matrix(args.sigma), **args.run))
 
 
 @click.command(epilog="Example: blockmvn repair correlations.xlsx -o repaired.csv")
@@ -99,11 +99,11 @@ def diagnose(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def repair(call: Call) -> Report:
+def repair(args: Arguments) -> Report:
     """Write a positive definite matrix close to SIGMA, with the same variances."""
-    settings = call.given("method", "min_eigenvalue")
+    settings = args.given("method", "min_eigenvalue")
     return written(
-        bm.repair(call.matrix(call.sigma), call.out, **settings, **call.run).matrix, call.out
+        bm.repair(args.matrix(args.sigma), args.out, **settings, **args.run).matrix, args.out
     )
 
 
@@ -123,15 +123,15 @@ def repair(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def latent_correlation(call: Call) -> Report:
+def latent_correlation(args: Arguments) -> Report:
     """The correlation to simulate from, to get TARGET after the margins."""
-    if (margins := call.distributions()) is None:
+    if (margins := args.distributions()) is None:
         raise click.UsageError("Missing option '--margins'.")
     return written(
         bm.latent_correlation(
-            call.matrix(call.target), margins, call.out, **call.given("kind", "df"), **call.run
+            args.matrix(args.target), margins, args.out, **args.given("kind", "df"), **args.run
         ),
-        call.out,
+        args.out,
     )
 
 
@@ -146,9 +146,9 @@ def latent_correlation(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def iman_conover(call: Call) -> Report:
+def iman_conover(args: Arguments) -> Report:
     """Reorder the columns of DATA to a rank CORRELATION."""
-    correlation = call.matrix(call.correlation, main=False)
-    table = call.table(call.data, table=True)
-    result = bm.iman_conover(table, correlation, call.out, seed=call.seed, **call.run)
-    return written(result, call.out)
+    correlation = args.matrix(args.correlation, main=False)
+    table = args.table(args.data, table=True)
+    result = bm.iman_conover(table, correlation, args.out, seed=args.seed, **args.run)
+    return written(result, args.out)

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from blockmvn.cli import flags
-from blockmvn.cli.call import Call, Report, command
+from blockmvn.cli.command import Arguments, Report, command
 
 
 def _refuse(message: str) -> Exception:
@@ -122,19 +122,19 @@ def _steps(
 @click.argument("config", type=flags.PATH)
 @flags.running
 @command
-def run(call: Call) -> Report:
+def run(args: Arguments) -> Report:
     """Run the steps of a TOML file. Flags override its run options."""
     context = click.get_current_context()
-    overrides = {**call.given(*flags.RUNNING), "overwrite": call.overwrite or None}
+    overrides = {**args.given(*flags.RUNNING), "overwrite": args.overwrite or None}
     steps = _steps(
-        call.config,
+        args.config,
         context.find_root().command,
         {k: v for k, v in overrides.items() if v is not None},
     )
     reports, merged = [], {}
-    context.obj = {"collect": call.json}
+    context.obj = {"collect": args.json}
     for step, values in steps:
         reports.append(context.invoke(step, **values))
         merged.update({key: value for key, value in reports[-1].items() if value is not None})
-    context.obj = {"collect": not call.json}
+    context.obj = {"collect": not args.json}
     return {**merged, "steps": reports}

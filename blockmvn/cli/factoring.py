@@ -6,7 +6,7 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.call import Call, Report, command, written
+from blockmvn.cli.command import Arguments, Report, command, written
 
 
 @click.command(epilog="Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB")
@@ -21,16 +21,16 @@ from blockmvn.cli.call import Call, Report, command, written
 @flags.reading
 @flags.running
 @command
-def factor(call: Call) -> Report:
+def factor(args: Arguments) -> Report:
     """Store the Cholesky factor of a covariance."""
-    settings = call.given(*flags.FACTORING)
-    if call.extend and settings:
+    settings = args.given(*flags.FACTORING)
+    if args.extend and settings:
         raise click.UsageError(
             f"--extend keeps the factor's settings, so leave out --{next(iter(settings))}."
         )
-    factorize = bm.open_factor(call.extend).extend if call.extend else bm.cholesky
-    result = factorize(call.matrix_or_kernel(call.sigma), call.out, **settings, **call.run)
-    return written(result.lower, call.out, d=result.lower.shape[0], logdet=result.logdet)
+    factorize = bm.open_factor(args.extend).extend if args.extend else bm.cholesky
+    result = factorize(args.matrix_or_kernel(args.sigma), args.out, **settings, **args.run)
+    return written(result.lower, args.out, d=result.lower.shape[0], logdet=result.logdet)
 
 
 @click.command(epilog="Example: blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1")
@@ -48,14 +48,14 @@ def factor(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def simulate(call: Call) -> Report:
+def simulate(args: Arguments) -> Report:
     """Draw samples from a covariance or a stored factor."""
-    settings = call.given("mean", "seed", "start", "factor", "df", *flags.FACTORING)
-    settings["margins"] = call.distributions()
+    settings = args.given("mean", "seed", "start", "factor", "df", *flags.FACTORING)
+    settings["margins"] = args.distributions()
     samples = bm.simulate(
-        call.matrix_or_kernel(call.sigma), call.n, call.out, **settings, **call.run
+        args.matrix_or_kernel(args.sigma), args.n, args.out, **settings, **args.run
     )
-    return written(samples, call.out)
+    return written(samples, args.out)
 
 
 @click.command(epilog="Example: blockmvn plan sigma.zarr -n 1000 --memory 512MiB")
@@ -67,11 +67,11 @@ def simulate(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def plan(call: Call) -> Report:
+def plan(args: Arguments) -> Report:
     """Show what a run would need, without computing."""
     from blockmvn.api import commands
 
-    return commands.plan(call.matrix_or_kernel(call.sigma), call.n, call.dtype, **call.run)
+    return commands.plan(args.matrix_or_kernel(args.sigma), args.n, args.dtype, **args.run)
 
 
 _data = flags.together(
@@ -80,14 +80,14 @@ _data = flags.together(
 _common = flags.together(flags.factoring, flags.reading, flags.running, command)
 
 
-def _apply(call: Call, method: str, **settings: Any) -> Report:
+def _apply(args: Arguments, method: str, **settings: Any) -> Report:
     from blockmvn.api.commands import operations_on
 
-    sigma = call.matrix(call.sigma, main=not call.given("data"))
-    data = [call.table(call.data, table=True)] if call.given("data") else []
-    operations = operations_on(sigma, **call.given(*flags.FACTORING))
-    settings |= call.given("mean")
-    return written(getattr(operations, method)(*data, call.out, **settings, **call.run), call.out)
+    sigma = args.matrix(args.sigma, main=not args.given("data"))
+    data = [args.table(args.data, table=True)] if args.given("data") else []
+    operations = operations_on(sigma, **args.given(*flags.FACTORING))
+    settings |= args.given("mean")
+    return written(getattr(operations, method)(*data, args.out, **settings, **args.run), args.out)
 
 
 @click.command(epilog="Example: blockmvn solve factor.zarr b.npy -o x.zarr")
@@ -95,25 +95,25 @@ def _apply(call: Call, method: str, **settings: Any) -> Report:
 @click.option("--triangular", is_flag=True, help="Solve with L instead of Σ.")
 @click.option("--transpose", is_flag=True, help="Solve with Lᵀ instead of Σ.")
 @_common
-def solve(call: Call) -> Report:
+def solve(args: Arguments) -> Report:
     """Solve Σ x = b for each column b of DATA."""
-    if call.triangular or call.transpose:
-        return _apply(call, "solve_triangular", transpose=call.transpose)
-    return _apply(call, "solve")
+    if args.triangular or args.transpose:
+        return _apply(args, "solve_triangular", transpose=args.transpose)
+    return _apply(args, "solve")
 
 
 @click.command(epilog="Example: blockmvn inverse factor.zarr -o precision.zarr")
 @flags.sigma
 @flags.out("the inverse")
 @_common
-def inverse(call: Call) -> Report:
+def inverse(args: Arguments) -> Report:
     """Write Σ⁻¹."""
-    return _apply(call, "inverse")
+    return _apply(args, "inverse")
 
 
 def _on_rows(method: str, summary: str) -> click.Command:
-    def run(call: Call) -> Report:
-        return _apply(call, method)
+    def run(args: Arguments) -> Report:
+        return _apply(args, method)
 
     epilog = f"Example: blockmvn {method} factor.zarr data.npy -o result.zarr"
     return click.command(method, help=summary, epilog=epilog)(_data(flags.mean(_common(run))))

@@ -4,7 +4,7 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.call import Call, Report, command, written
+from blockmvn.cli.command import Arguments, Report, command, written
 
 
 @click.command(epilog="Example: blockmvn info samples.zarr")
@@ -13,11 +13,11 @@ from blockmvn.cli.call import Call, Report, command, written
 @flags.reading
 @flags.as_json
 @command
-def info(call: Call) -> Report:
+def info(args: Arguments) -> Report:
     """Show what a file or a result holds, and how it is understood."""
     from blockmvn.api.commands import describe
 
-    return describe(call.matrix(call.path))
+    return describe(args.matrix(args.path))
 
 
 @click.command(epilog="Example: blockmvn covariance iris.csv --groups species -o sigma.zarr")
@@ -34,11 +34,11 @@ def info(call: Call) -> Report:
 )
 @flags.running
 @command
-def covariance(call: Call) -> Report:
+def covariance(args: Arguments) -> Report:
     """The sample covariance of the rows of DATA."""
-    table = call.table(call.data, "name", *flags.TEXT, table=True, groups=call.groups)
-    settings = call.given("groups", "correlation", "missing")
-    return written(bm.covariance(table, call.out, **settings, **call.run), call.out)
+    table = args.table(args.data, "name", *flags.TEXT, table=True, groups=args.groups)
+    settings = args.given("groups", "correlation", "missing")
+    return written(bm.covariance(table, args.out, **settings, **args.run), args.out)
 
 
 @click.command(epilog="Example: blockmvn verify factor.zarr --sigma sigma.zarr")
@@ -54,14 +54,14 @@ def covariance(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def verify(call: Call) -> Report:
+def verify(args: Arguments) -> Report:
     """Check a result's checksums, and given SIGMA its numbers. Exits with 1 if it is wrong."""
-    sigma = call.sigma or call.against
+    sigma = args.sigma or args.against
     found = bm.verify(
-        call.result,
-        sigma and call.matrix_or_kernel(sigma),
-        **call.given("mean", "all_tiles"),
-        **call.run,
+        args.result,
+        sigma and args.matrix_or_kernel(sigma),
+        **args.given("mean", "all_tiles"),
+        **args.run,
     )
     return {"ok": found.ok, **vars(found)}
 
@@ -82,13 +82,13 @@ def verify(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def plot(call: Call) -> Report:
+def plot(args: Arguments) -> Report:
     """Draw samples or a matrix."""
-    settings = call.given("kind", "variables", "sigma", "row")
-    source = call.matrix(call.source, main=not (call.points or call.columns))
-    points = call.points and call.table(call.points)
-    bm.plot(source, call.out, points=points, **settings, **call.run)
-    return {"out": call.out}
+    settings = args.given("kind", "variables", "sigma", "row")
+    source = args.matrix(args.source, main=not (args.points or args.columns))
+    points = args.points and args.table(args.points)
+    bm.plot(source, args.out, points=points, **settings, **args.run)
+    return {"out": args.out}
 
 
 @click.command(epilog="Example: blockmvn convert kinship.grm.bin -o sigma.zarr")
@@ -98,9 +98,9 @@ def plot(call: Call) -> Report:
 @flags.reading
 @flags.running
 @command
-def convert(call: Call) -> Report:
+def convert(args: Arguments) -> Report:
     """Copy a matrix or a table to another format, with its labels."""
-    return written(bm.open(call.matrix(call.source)).save(call.out, **call.run), call.out)
+    return written(bm.open(args.matrix(args.source)).save(args.out, **args.run), args.out)
 
 
 @click.group()
@@ -113,11 +113,11 @@ def generate() -> None:
 @flags.out("the matrix")
 @flags.running
 @command
-def toeplitz(call: Call) -> Report:
+def toeplitz(args: Arguments) -> Report:
     """The D × D test matrix whose first row is D, D-1, ..., 1."""
     from blockmvn.api.commands import countdown
 
-    return written(bm.toeplitz(countdown(call.d)).save(call.out, **call.run), call.out)
+    return written(bm.toeplitz(countdown(args.d)).save(args.out, **args.run), args.out)
 
 
 @generate.command(
@@ -131,8 +131,8 @@ def toeplitz(call: Call) -> Report:
 @flags.out("the matrix")
 @flags.running
 @command
-def kernel(call: Call) -> Report:
+def kernel(args: Arguments) -> Report:
     """The covariance of POINTS, one a row, as a function of their distance."""
-    if call.model is None:
+    if args.model is None:
         raise click.UsageError("Missing option '--model'.")
-    return written(call.matrix_or_kernel(call.points).save(call.out, **call.run), call.out)
+    return written(args.matrix_or_kernel(args.points).save(args.out, **args.run), args.out)

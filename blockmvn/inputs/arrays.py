@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.choice import Hints, Without
@@ -21,10 +20,7 @@ from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.roles import id_columns, numbers_as_labels, picked
 from blockmvn.futures import resolved
-from blockmvn.inputs.alignment import between_inputs, same_keys
-from blockmvn.inputs.alignment import matching as matching
-from blockmvn.inputs.alignment import positions_of as positions_of
-from blockmvn.inputs.alignment import unique as unique
+from blockmvn.inputs.alignment import between_inputs, matching, same_keys, unique
 from blockmvn.inputs.labelled_array import with_labels
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.held import Held
@@ -34,6 +30,12 @@ from blockmvn.tiles.views import take
 
 MatrixLike = Any
 """A path or URL, a Matrix, or anything with a shape that slices."""
+
+
+class Opened:
+    """An input that needs no more opening: the base of `Matrix`."""
+
+    _array: Labelled
 
 
 def is_path(value: object) -> bool:
@@ -69,7 +71,7 @@ def opened(value: MatrixLike, name: str, hints: Hints) -> Labelled:
         array = open_path(value, hints)
     elif is_frame(value):
         array = from_frame(value, name, hints)
-    elif isinstance(value, Matrix):
+    elif isinstance(value, Opened):
         return picked(value._array, hints)
     else:
         array = picked(with_labels(from_object(value, name), value), hints)

@@ -1,4 +1,4 @@
-"""What a call gives back: a Matrix if the result went to `out`, else a NumPy array."""
+"""Results in memory, which bring their labels along when they are inputs again."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.matrix import Matrix
-from blockmvn.engine.options import Options
 from blockmvn.formats.labels import collected
 from blockmvn.inputs.alignment import in_other_order
-from blockmvn.storage.locations import Location
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled
@@ -108,9 +105,7 @@ def _like(origin: Labelled | None, values: Any) -> Any:
     return labelled
 
 
-def returned(array: Labelled, out: Location | None, options: Options) -> Any:
-    if out is not None:
-        return Matrix(array, replace(options, tile=None))
+def as_numpy(array: Labelled) -> Any:
     source = array.source
     values = (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(
         array.shape

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 from blockmvn.engine.job import Job
 from blockmvn.errors import InputError
-from blockmvn.inputs.arrays import MatrixLike, load, matching
+from blockmvn.inputs.alignment import matching
+from blockmvn.inputs.arrays import MatrixLike, load
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.names import chosen

@@ -63,7 +63,7 @@ def test_a_touched_file_is_checked_again_or_else_warned_of(monkeypatch):
 
 def test_another_versions_unfinished_work_is_kept_but_not_resumed(monkeypatch):
     interrupted(lambda: bm.cholesky(SIGMA, "factor.zarr", tile=4, workers=1))
-    monkeypatch.setattr("blockmvn.calls.call.build", lambda: "newer")
+    monkeypatch.setattr("blockmvn.calls.request.build", lambda: "newer")
     with pytest.raises(ValueError, match="another version"):
         bm.cholesky(SIGMA, "factor.zarr")
     assert list(Path().glob("factor.zarr.partial/*/result/data/c/*/*"))

@@ -25,7 +25,7 @@ def _is_file(value: object) -> bool:
     return isinstance(value, str) and ("://" in value or os.path.exists(os.path.expanduser(value)))
 
 
-class Call:
+class Arguments:
     """The values of a command's parameters, as attributes."""
 
     def __init__(self, values: dict[str, Any]) -> None:
@@ -176,7 +176,7 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
         _say(f"{found['out']}: {', '.join(facts) or 'done'} ({found['seconds']:.1f} s)")
 
 
-def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
+def command(function: Callable[[Arguments], Report]) -> Callable[..., Report]:
     """Run a command, and print its report: on stdout, or as a summary if it wrote a result."""
 
     @functools.wraps(function)
@@ -186,11 +186,11 @@ def command(function: Callable[[Call], Report]) -> Callable[..., Report]:
 
         try:
             with _messages_to_stderr():
-                call = Call(values)
-                with reading(values.get("out"), **call.run):
+                args = Arguments(values)
+                with reading(values.get("out"), **args.run):
                     began = time.perf_counter()
-                    call.open_side_files()
-                    found = function(call)
+                    args.open_side_files()
+                    found = function(args)
                 report = {**found, "seconds": round(time.perf_counter() - began, 3)}
         except (BlockMVNError, OSError) as error:
             _say(f"error: {error}")
