@@ -25,9 +25,9 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.names import chosen
+from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
 
 Variables = Iterable[int | str] | int | str

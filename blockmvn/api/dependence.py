@@ -35,7 +35,7 @@ from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
-from blockmvn.tiles.views import Finite, take
+from blockmvn.tiles.views import Finite
 
 _CHECKED_UP_TO = 4000
 
@@ -120,7 +120,7 @@ def iman_conover(
         )
     order = matching(target.labels, table.cols, target.name, table.name)
     if order is not None:
-        target = replace(target, source=take(target.source, order, order), rows=labels, cols=labels)
+        target = replace(target, source=target.source.take(order, order), rows=labels, cols=labels)
 
     def work(job: Job) -> Result:
         result = job.result(

@@ -30,8 +30,7 @@ from blockmvn.matrices.toeplitz import Toeplitz
 from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
-from blockmvn.tiles.triangle import FromHalf
-from blockmvn.tiles.views import Scaled
+from blockmvn.tiles.views import FromHalf, Scaled
 
 
 def open(
@@ -194,7 +193,7 @@ def kernel(
     table = opened(points, "points", Hints(table=True))
     coordinates = coordinates_of(table, metric)
     labels = labels_of_points(table)
-    source = kernels.Kernel(coordinates, settings)
+    source = kernels.Kernel.among(coordinates, settings)
     return Matrix(
         Labelled(
             source, "the kernel matrix", rows=labels, cols=labels, dims=SQUARE, path=table.path

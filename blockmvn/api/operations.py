@@ -25,7 +25,7 @@ from blockmvn.tiles.arithmetic import Plus, column_of, double, reorder
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.views import conjugate, take
+from blockmvn.tiles.views import conjugate
 
 Out = Location | None
 
@@ -201,7 +201,7 @@ class Operations:
             if factor.order is None:
                 return substitution.solve(job, factor.lower, b, x)
             unordered = job.scratch("unordered", x.grid, x.dtype)
-            substitution.solve(job, factor.lower, take(b, None, factor.order), unordered)
+            substitution.solve(job, factor.lower, b.take(cols=factor.order), unordered)
             return reorder(job, unordered, x, None, factor.rows)
 
         return self._solve("solve", b, method)

@@ -21,9 +21,8 @@ from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
-from blockmvn.tiles.source import Target
+from blockmvn.tiles.source import Target, Window
 from blockmvn.tiles.step import copy
-from blockmvn.tiles.views import Window
 
 
 @dataclass(frozen=True)

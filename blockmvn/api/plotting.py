@@ -20,7 +20,7 @@ from blockmvn.stats.thumbnail import pooled
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled
-from blockmvn.tiles.views import Finite, take
+from blockmvn.tiles.views import Finite
 
 KINDS = ("scatter", "whitening", "heatmap", "map")
 _PIXELS = 600
@@ -38,7 +38,8 @@ def _pair_covariance(sigma: MatrixLike, table: Labelled, pair: Array) -> Array:
     order = matching(matrix.rows, table.cols, matrix.name, table.name)
     at = pair if order is None else order[pair]
     block = (
-        take(real(matrix, "a scatter plot").source, at, None if factor else at)
+        real(matrix, "a scatter plot")
+        .source.take(at, None if factor else at)
         .block()
         .astype(np.float64)
     )
@@ -53,7 +54,8 @@ def _scatter(
     if len(pair) != 2 or n < 3:
         raise InputError("a scatter plot needs two `variables` and at least three rows.")
     dots = (
-        take(Finite(table.source, table.name), np.arange(min(n, _DOTS)), pair)
+        Finite(table.source, table.name)
+        .take(np.arange(min(n, _DOTS)), pair)
         .block()
         .astype(np.float64)
     )

@@ -30,9 +30,8 @@ from blockmvn.storage.remote import RemoteFolder
 from blockmvn.storage.result import Result, read_record, read_result, write_result
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import Labelled, as_column
-from blockmvn.tiles.source import DType, Source
+from blockmvn.tiles.source import DType, Held, Source
 
 _ATTRIBUTE = "user.blockmvn"
 

@@ -28,12 +28,10 @@ from blockmvn.inputs.arrays import (
     one_of,
     real,
 )
-from blockmvn.matrices.kernels import kernel_of
 from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled, Labels
-from blockmvn.tiles.source import DType
+from blockmvn.tiles.source import DType, Portable
 from blockmvn.tiles.step import envelope
 
 Inputs = dict[str, Labelled | None]
@@ -203,8 +201,8 @@ class Recipe(Basis):
                 "`points` order the variables for compression, so they need a `tolerance`."
             )
         places = None if points is None else _points(points, self.sigma)
-        kernel = kernel_of(source) if tolerance else None
-        own = kernel.points[kernel.rows] if kernel else None
+        at = source.points if tolerance else None
+        own = at.coordinates[at.rows] if at else None
         self.method = Method(
             dtype,
             jitter=None if isinstance(jitter, str) else jitter,

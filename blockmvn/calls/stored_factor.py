@@ -11,10 +11,9 @@ from blockmvn.factors.cholesky import Factorization
 from blockmvn.matrices.rounding import EPS
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
-from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
-from blockmvn.tiles.views import take
 
 
 def facts(factor: Factorization) -> dict[str, Any]:
@@ -109,7 +108,7 @@ def lower_of(result: Result, factor: Factorization) -> Labelled:
         return replace(lower, rows=factor.labels, cols=factor.labels, dims=SQUARE)
     return replace(
         lower,
-        source=take(lower.source, factor.rows, None),
+        source=lower.source.take(rows=factor.rows),
         rows=factor.labels,
         dims=("variable", "component"),
     )

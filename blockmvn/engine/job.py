@@ -16,9 +16,8 @@ from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
 from blockmvn.tiles.grid import STRIP, Grid
-from blockmvn.tiles.source import DType, Receipt, Source, Target
+from blockmvn.tiles.source import DType, Receipt, Source, Target, View
 from blockmvn.tiles.step import Step
-from blockmvn.tiles.views import View
 
 _CHEAP = 128 * 2**20
 """Intermediate results of a resumable run stay in memory only up to here: about a second's work."""
@@ -168,7 +167,7 @@ class Job:
         dtype = np.result_type(source.dtype, np.float32)
         # Other budgets cut other pieces, which a resumed run must not mistake for its own.
         staged = self.scratch(f"{name}-{blocks.rows.tile}x{blocks.cols.tile}", pieces, dtype)
-        staged.symmetric = source.symmetric
+        staged.symmetric, staged.points = source.symmetric, source.points
         self.run(Step("read", blocks, dtype, out=staged, start=source))
         return staged
 

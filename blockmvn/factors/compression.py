@@ -13,7 +13,6 @@ import scipy.linalg
 
 from blockmvn.factors.cholesky import Factorization, cholesky_step, finished
 from blockmvn.factors.pivoting import Largest
-from blockmvn.matrices import kernels
 from blockmvn.matrices.normals import Uniforms
 from blockmvn.matrices.validation import Covariance
 from blockmvn.tiles import blas
@@ -48,8 +47,7 @@ def in_order(run: Runner, sigma: Covariance, order: Array | None) -> Covariance:
     if order is None:
         return sigma
     ordered = sigma.part(order)
-    if kernels.kernel_of(sigma.source):
-        source = kernels.in_order(sigma.source, order)
+    if source := sigma.source.subset(order):
         return replace(ordered, source=source, first=envelope(source, ordered.axis))
     copy = run.scratch("ordered", sigma.grid, double(sigma.source))
     reorder(run, sigma.source, copy, order, order)

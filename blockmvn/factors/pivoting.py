@@ -23,7 +23,7 @@ from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 from blockmvn.tiles.tile import Tile
-from blockmvn.tiles.views import conjugate, take
+from blockmvn.tiles.views import conjugate
 
 
 def noise(sigma: Covariance, rank: int) -> float:
@@ -135,7 +135,7 @@ def remainder(
     scales = np.sqrt(sigma.variances[rows])
     finish = Largest(scales, scales if rows is cols else np.sqrt(sigma.variances[cols]))
     product = Product(left, conjugate(right), Axis.regular(rank, run.tile))
-    start, dtype = take(sigma.source, rows, cols, run.tile), double(sigma.source)
+    start, dtype = sigma.source.take(rows, cols, tile=run.tile), double(sigma.source)
     reports = run.run(
         Step(
             "remainder",
@@ -174,8 +174,8 @@ def _remaining(run: Runner, sigma: Covariance, known: _Panels, candidates: Array
     """The covariance of the candidates, given the pivots so far."""
     grid, dtype = Grid.square(len(candidates), run.tile), known.dtype
     above = run.scratch("candidates", Grid(grid.rows, known.axis), dtype)
-    run.run(copy("gather", take(known, candidates, None), above))
-    start = take(sigma.source, candidates, candidates, run.tile)
+    run.run(copy("gather", known.take(rows=candidates), above))
+    start = sigma.source.take(candidates, candidates, tile=run.tile)
     product = Product(above, conjugate(above), known.axis)
     block = run.scratch("block", grid, dtype)
     run.run(Step("choose", grid, dtype, out=block, start=start, product=product))
@@ -192,14 +192,14 @@ def _eliminate(
     (d, rank), dtype = known.shape, known.dtype
     panel = run.scratch("panel", Grid.regular((d, len(chosen)), (run.tile, run.tile)), dtype)
     pivots = run.scratch("pivots", Grid(panel.grid.cols, known.axis), dtype)
-    run.run(copy("gather", conjugate(take(known, chosen, None)), pivots))
+    run.run(copy("gather", conjugate(known.take(rows=chosen)), pivots))
     run.run(
         Step(
             "pivot",
             panel.grid,
             dtype,
             out=panel,
-            start=take(sigma.source, None, chosen, run.tile),
+            start=sigma.source.take(cols=chosen, tile=run.tile),
             product=Product(known, pivots, known.axis),
             finish=_Divide(np.ascontiguousarray(lower), when - rank),
         )
@@ -267,7 +267,7 @@ def pivoted(
     rank, order, rest = known.shape[1], np.argsort(when, kind="stable"), np.flatnonzero(when == d)
     error, slack = 0.0, None
     try:
-        below = take(known, rest, None) if len(rest) else known
+        below = known.take(rows=rest) if len(rest) else known
         if limits.allowed is not None:
             against = replace(sigma, variances=limits.allowed, known=sigma.rounding)
             slack = limits.allowed * remainder(run, against, rest, rest, below, below, 1.0)
@@ -277,7 +277,7 @@ def pivoted(
         known.release(run)
         raise
     lower = room(Grid.regular(known.shape, (run.tile, run.tile)))
-    run.run(copy("reorder", take(known, order, None), lower))
+    run.run(copy("reorder", known.take(rows=order), lower))
     known.release(run)
     logdet = -math.inf
     if rank == d:

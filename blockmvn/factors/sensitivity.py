@@ -12,10 +12,9 @@ from blockmvn.matrices import rounding
 from blockmvn.matrices.normals import Normals
 from blockmvn.tiles.arithmetic import double, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
-from blockmvn.tiles.source import Source
+from blockmvn.tiles.source import Portable, Source, Window
 from blockmvn.tiles.step import Runner
-from blockmvn.tiles.views import Window, conjugate
+from blockmvn.tiles.views import conjugate
 
 _SEED = 0x70726F6265
 

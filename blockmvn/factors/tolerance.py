@@ -9,11 +9,9 @@ from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import compression, sensitivity
 from blockmvn.factors.cholesky import Factorization
 from blockmvn.matrices import rounding
-from blockmvn.matrices.kernels import kernel_of
 from blockmvn.matrices.validation import Covariance, lower_share
 from blockmvn.tiles.arithmetic import times
-from blockmvn.tiles.held import Portable
-from blockmvn.tiles.source import DType
+from blockmvn.tiles.source import DType, Portable
 from blockmvn.tiles.step import Runner
 
 _TURNS = 20
@@ -51,8 +49,8 @@ def weakest_share(run: Runner, sigma: Covariance, factor: Factorization, bound: 
 
     The search is steepest descent, preconditioned by the factor. It finds a null vector of Σ.
     """
-    kernel = kernel_of(sigma.source)
-    if kernel and not sigma.flaw and kernel.model.nugget > 30 * bound * kernel.model.sill:
+    formula = sigma.source.formula
+    if formula and not sigma.flaw and formula.nugget > 30 * bound:
         return 1.0  # no eigenvalue is below the nugget
     if factor.least_pivot > min(factor.d * bound, 0.1):
         return 1.0

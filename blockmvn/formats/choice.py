@@ -11,7 +11,6 @@ from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.labels import text_of
 from blockmvn.tiles.labelled import TABLE, Labelled
-from blockmvn.tiles.views import take
 
 
 @dataclass(frozen=True)
@@ -148,6 +147,4 @@ def select_columns(array: Labelled, columns: Columns) -> Labelled:
         return array
     positions = column_positions(columns, array.cols, array.source.shape[1], array.name)
     cols = array.cols and tuple(array.cols[at] for at in positions)
-    return replace(
-        array, source=take(array.source, None, np.array(positions)), cols=cols, dims=TABLE
-    )
+    return replace(array, source=array.source.take(cols=np.array(positions)), cols=cols, dims=TABLE)

@@ -15,7 +15,7 @@ from blockmvn.formats.text import delimited, grm_lists
 from blockmvn.formats.text.cells import label, lines_of
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.triangle import FromHalf
+from blockmvn.tiles.views import FromHalf
 
 NAMES = re.compile(r"(.*)\.(grm|grm\.N|rel|ld|vcor1|vcor2)(\.bin|\.gz|\.sp)?")
 

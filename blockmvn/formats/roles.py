@@ -16,7 +16,6 @@ from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.names import Guess, Labels, paged, unnamed
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.views import take
 
 _MOST_GUESSES = 4
 
@@ -171,7 +170,7 @@ def picked(array: Labelled, hints: Hints) -> Labelled:
     columns = [numbers_as_labels(source, at) for at in roles.keys]
     return replace(
         array,
-        source=take(source, None, np.array(roles.numbers)),
+        source=source.take(cols=np.array(roles.numbers)),
         rows=joined(columns, array.name, people=roles.people),
         cols=array.cols and tuple(array.cols[at] for at in roles.numbers),
         dims=TABLE if hints.columns else None,

@@ -13,8 +13,7 @@ from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.freshness import InPlace
 from blockmvn.formats.raw import as_matrix, hash_files, number_type, working_dtype
 from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
-from blockmvn.tiles.held import Held
-from blockmvn.tiles.source import Source, digest
+from blockmvn.tiles.source import Held, Source, digest
 
 LIBRARY_LOCK = threading.RLock()
 

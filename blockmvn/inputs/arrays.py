@@ -23,10 +23,9 @@ from blockmvn.futures import resolved
 from blockmvn.inputs.alignment import between_inputs, matching, same_keys, unique
 from blockmvn.inputs.labelled_array import with_labels
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
 from blockmvn.tiles.names import Guess, chosen, guesses_of, unnamed
-from blockmvn.tiles.views import take
+from blockmvn.tiles.source import Held
 
 MatrixLike = Any
 """A path or URL, a Matrix, or anything with a shape that slices."""
@@ -130,7 +129,7 @@ def covariance_from(value: MatrixLike, name: str = "sigma") -> Labelled:
         )
     labels = unique(array.cols or array.rows, array.name)
     order = matching(array.rows, labels, f"the rows of {array.name}", "its columns")
-    source = array.source if order is None else take(array.source, order, None)
+    source = array.source if order is None else array.source.take(rows=order)
     return replace(array, source=source, rows=labels, cols=labels, dims=SQUARE)
 
 
@@ -158,7 +157,7 @@ def _beside_its_keys(array: Labelled, labels: Labels | None) -> Labelled:
     for at in called[:1] or (0, 1):
         rows = numbers_as_labels(array.source, at)
         if called or same_keys(rows, labels):
-            return replace(array, source=take(array.source, None, np.array([1 - at])), rows=rows)
+            return replace(array, source=array.source.take(cols=np.array([1 - at])), rows=rows)
     return array
 
 

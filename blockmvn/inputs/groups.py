@@ -18,9 +18,7 @@ from blockmvn.formats.spool import Spool
 from blockmvn.stats.groups import Groups, group_bytes
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import STRIP, Array, strips
-from blockmvn.tiles.held import Portable
-from blockmvn.tiles.source import Source
-from blockmvn.tiles.views import View
+from blockmvn.tiles.source import Portable, Source, View
 
 _BLOCK = 2**12
 _ENTRY = 140

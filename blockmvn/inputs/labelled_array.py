@@ -9,9 +9,9 @@ from blockmvn import messages
 from blockmvn.formats.labels import collected
 from blockmvn.inputs.alignment import in_other_order
 from blockmvn.storage.memory import ArrayTiles
-from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.names import Paged
+from blockmvn.tiles.source import Held
 from blockmvn.tiles.views import Transposed
 
 

@@ -10,7 +10,7 @@ from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.names import chosen
 from blockmvn.tiles.source import DType, Source, Target
-from blockmvn.tiles.views import Finite, Flipped, Transposed, take
+from blockmvn.tiles.views import Finite, Flipped, Transposed
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Rows:
         checked = (
             Transposed(Finite(Transposed(source), name)) if self.columns else Finite(source, name)
         )
-        return take(checked, None, self.order)
+        return checked.take(cols=self.order)
 
     def result(
         self, job: Job, width: int, dtype: DType, labels: Labels | None, *, variables: bool = True

@@ -12,7 +12,6 @@ from blockmvn.inputs.alignment import positions_of
 from blockmvn.tiles.grid import Array, Axis
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.views import take
 
 
 class _BadIndexError(InputError, IndexError):
@@ -55,7 +54,7 @@ def _block(source: Source, rows: slice | Array, cols: slice | Array) -> Array:
         np.unique(np.r_[at] if isinstance(at, slice) else at.ravel(), return_inverse=True)
         for at in (rows, cols)
     )
-    return take(source, down, across).block()[np.ix_(rows_back, cols_back)]
+    return source.take(down, across).block()[np.ix_(rows_back, cols_back)]
 
 
 def select(array: Labelled, key: Any) -> Any:

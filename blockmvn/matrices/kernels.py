@@ -9,15 +9,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
 from blockmvn.errors import InputError
-from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.tiles.grid import Array, strips
-from blockmvn.tiles.source import Source, digest
-from blockmvn.tiles.views import Scaled
+from blockmvn.tiles.source import Formula, Points, Source, digest
 
 MODELS = ("exponential", "gaussian", "spherical", "matern")
 METRICS = ("euclidean", "cityblock", "haversine", "chordal")
 EARTH_RADIUS_KM = 6371.0088
+"""The mean radius of the WGS 84 ellipsoid."""
 MOST_SMOOTHNESS = 50.0
+_CLEARANCE = 1e-12
+"""By this share a gap must pass the range to count as beyond it: far more than distances round."""
 
 
 def _matern(h: Array, nu: float) -> Array:
@@ -66,6 +67,34 @@ class Model:
             h *= h
         return np.asarray(np.exp(np.negative(h, out=h), out=h))
 
+    @property
+    def accuracy(self) -> float:
+        """The relative rounding of an entry. The general Matérn passes through large logarithms."""
+        nu = self.smoothness
+        return 2.0**-53 * (1 if nu in (None, 0.5, 1.5, 2.5) else 16 * (1 + (nu or 0)))
+
+    def flaw(self, dimensions: int) -> str | None:
+        """Why this model may not be a covariance, and what would be one."""
+        if callable(self.form):
+            return (
+                "Not every function of distance is a covariance. Use a built-in model, or "
+                "`blockmvn repair`."
+            )
+        smooth = self.form == "gaussian" or (self.smoothness or 0) > 0.5
+        if self.metric == "haversine" and smooth:
+            return f'This {self.form} model is not valid on great circles. Use metric="chordal".'
+        if self.form == "spherical" and dimensions > 3:
+            return (
+                f"The spherical model is valid in up to 3 dimensions, and the points have "
+                f'{dimensions}. Use model="exponential".'
+            )
+        if self.metric == "cityblock" and dimensions > 1 and (smooth or self.form == "spherical"):
+            return (
+                f"This {self.form} model is not valid on city-block distances. Use "
+                'metric="euclidean", or model="exponential".'
+            )
+        return None
+
 
 def on_sphere(points: Array) -> Array:
     """Longitudes and latitudes in degrees as points in space, in kilometres."""
@@ -75,78 +104,64 @@ def on_sphere(points: Array) -> Array:
 
 
 class Kernel(Source):
-    """Entry (a, b) is the covariance of points rows[a] and cols[b]."""
+    """Each entry is the covariance of its row's point and its column's."""
 
     tag = "kernel"
     dtype = np.dtype(np.float64)
+    points: Points
 
-    def __init__(
-        self, points: Array, model: Model, rows: Array | None = None, cols: Array | None = None
-    ) -> None:
+    def __init__(self, points: Points, model: Model) -> None:
         self.points, self.model = points, model
-        self.rows = np.arange(len(points)) if rows is None else rows
-        self.cols = self.rows if cols is None else cols
-        self.shape = len(self.rows), len(self.cols)
+        self.shape = len(points.rows), len(points.cols)
         # A user's function may return NaN, so what it gives is checked like a stored matrix.
-        self.symmetric = not callable(model.form) and np.array_equal(self.rows, self.cols)
+        self.symmetric = not callable(model.form) and np.array_equal(points.rows, points.cols)
+        flaw = model.flaw(points.coordinates.shape[1])
+        nugget = model.nugget and (model.nugget / model.sill if model.sill else math.inf)
+        self.formula = Formula(model.accuracy, flaw, nugget)
 
-    def take(self, rows: Array, cols: Array) -> "Kernel":
-        return Kernel(self.points, self.model, self.rows[rows], self.cols[cols])
+    @classmethod
+    def among(cls, coordinates: Array, model: Model) -> "Kernel":
+        everyone = np.arange(len(coordinates))
+        return cls(Points(coordinates, everyone, everyone), model)
+
+    def take(self, rows: Array | None = None, cols: Array | None = None, tile: int = 0) -> "Kernel":
+        down, across = (slice(None) if side is None else side for side in (rows, cols))
+        return Kernel(self.points.take(down, across), self.model)
+
+    def subset(self, variables: Array) -> "Kernel":
+        return self.take(variables, variables)
+
+    def known_diagonal(self) -> Array | None:
+        if not self.symmetric:
+            return None
+        return np.full(self.shape[0], self.model.sill + self.model.nugget, self.dtype)
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        model, down, across = self.model, self.rows[rows], self.cols[cols]
-        others = self.points[across]
+        model, at = self.model, self.points.take(rows, cols)
+        others = at.coordinates[at.cols]
         for band in strips(*out.shape):
             metric = "cityblock" if model.metric == "cityblock" else "euclidean"
-            h = cdist(self.points[down[band]], others, metric)
+            h = cdist(at.coordinates[at.rows[band]], others, metric)
             if model.metric == "haversine":
                 h = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(h / (2 * EARTH_RADIUS_KM), 1.0))
             h /= model.range
             np.multiply(model.correlation(h), model.sill, out=out[band], casting="same_kind")
         if model.nugget:
-            _, at_rows, at_cols = np.intersect1d(down, across, True, return_indices=True)
+            _, at_rows, at_cols = np.intersect1d(at.rows, at.cols, True, return_indices=True)
             out[at_rows, at_cols] += model.nugget
-
-    @property
-    def accuracy(self) -> float:
-        """The relative rounding of an entry. The general Matérn passes through large logarithms."""
-        nu = self.model.smoothness
-        return 2.0**-53 * (1 if nu in (None, 0.5, 1.5, 2.5) else 16 * (1 + (nu or 0)))
-
-    def flaw(self) -> str | None:
-        """Why this model may not be a covariance, and what would be one."""
-        model, dimensions = self.model, self.points.shape[1]
-        if callable(model.form):
-            return (
-                "Not every function of distance is a covariance. Use a built-in model, or "
-                "`blockmvn repair`."
-            )
-        smooth = model.form == "gaussian" or (model.smoothness or 0) > 0.5
-        if model.metric == "haversine" and smooth:
-            return f'This {model.form} model is not valid on great circles. Use metric="chordal".'
-        if model.form == "spherical" and dimensions > 3:
-            return (
-                f"The spherical model is valid in up to 3 dimensions, and the points have "
-                f'{dimensions}. Use model="exponential".'
-            )
-        if model.metric == "cityblock" and dimensions > 1 and (smooth or model.form == "spherical"):
-            return (
-                f"This {model.form} model is not valid on city-block distances. Use "
-                'metric="euclidean", or model="exponential".'
-            )
-        return None
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         if self.model.form != "spherical":
             return False
-        a, b = self.points[self.rows[rows]], self.points[self.cols[cols]]
+        at = self.points.take(rows, cols)
+        a, b = at.coordinates[at.rows], at.coordinates[at.cols]
         gap = np.maximum(np.maximum(a.min(0) - b.max(0), b.min(0) - a.max(0)), 0)
-        return math.hypot(*gap) >= self.model.range * (1 + 1e-12)
+        return math.hypot(*gap) >= self.model.range * (1 + _CLEARANCE)
 
     def identity(self) -> str | None:
         if callable(self.model.form):
             return None
-        model = self.model
+        model, at = self.model, self.points
         settings = {
             "form": model.form,
             "range": model.range,
@@ -155,21 +170,4 @@ class Kernel(Source):
             "smoothness": model.smoothness,
             "metric": model.metric,
         }
-        return digest(self.tag, self.points, self.rows, self.cols, settings)
-
-
-def kernel_of(source: Source) -> Kernel | None:
-    """The kernel that a source is, perhaps with its variables scaled."""
-    while isinstance(source, Scaled | UnitDiagonal):
-        source = source.base
-    return source if isinstance(source, Kernel) else None
-
-
-def in_order(source: Source, order: Array) -> Source:
-    """A kernel, scaled or not and already checked, with its variables in another order."""
-    if isinstance(source, Scaled):
-        return Scaled(in_order(source.base, order), source.scales[order])
-    if isinstance(source, UnitDiagonal):
-        return in_order(source.base, order)
-    assert isinstance(source, Kernel)
-    return source.take(order, order)
+        return digest(self.tag, at.coordinates, at.rows, at.cols, settings)

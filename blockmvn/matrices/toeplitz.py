@@ -27,5 +27,8 @@ class Toeplitz(Source):
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return not self._crossed(rows, cols).any()
 
+    def known_diagonal(self) -> Array:
+        return np.full(self.shape[0], self.diagonals[self.shape[0] - 1])
+
     def identity(self) -> str:
         return digest(self.tag, self.diagonals)

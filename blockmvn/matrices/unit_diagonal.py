@@ -1,12 +1,17 @@
 """Correlations, checked to be such."""
 
+import copy
+
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array, on_diagonal
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.views import View
+from blockmvn.tiles.source import Source, View
+
+_NEARLY_ONE = 1e-6
+"""Always tolerated on the diagonal: a few roundings in single precision, whose unit is 1.2e-7."""
 
 
 class UnitDiagonal(View):
@@ -16,19 +21,43 @@ class UnitDiagonal(View):
 
     def __init__(self, array: Labelled) -> None:
         super().__init__(array.source)
-        self.name, self.labels, self.symmetric = array.name, array.labels, array.source.symmetric
-        self.allowed = max(1e-6, 4 * array.precision)
+        self.keep_variables()
+        self.name, self.labels = array.name, array.labels
+        self.allowed = max(_NEARLY_ONE, 4 * array.precision)
+        self.positions: Array | None = None
+        """Where the variables of a subset are in the user's matrix."""
+
+    def _placed(self, variables: Array) -> Array:
+        return variables if self.positions is None else self.positions[variables]
+
+    def _check(self, values: Array, variables: Array) -> None:
+        if (wrong := np.abs(values - 1) > self.allowed).any():
+            first = int(wrong.argmax())
+            at = messages.variable(int(self._placed(variables)[first]), self.labels)
+            raise InputError(
+                f"{self.name} is not a correlation matrix: the diagonal is {values[first]:.6g}, "
+                f"not 1, at {at}. If it is a covariance, divide each row and column by its "
+                "standard deviation."
+            )
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)
         variables, at = on_diagonal(rows, cols)
-        if (wrong := np.abs(out[at] - 1) > self.allowed).any():
-            first = int(wrong.argmax())
-            raise InputError(
-                f"{self.name} is not a correlation matrix: the diagonal is {out[at][first]:.6g}, "
-                f"not 1, at {messages.variable(int(variables[first]), self.labels)}. If it is a "
-                "covariance, divide each row and column by its standard deviation."
-            )
+        self._check(out[at], variables)
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return not len(on_diagonal(rows, cols)[0]) and self.base.known_zero(rows, cols)
+
+    def known_diagonal(self) -> Array | None:
+        if (values := self.base.known_diagonal()) is not None:
+            self._check(values, np.arange(len(values)))
+        return values
+
+    def subset(self, variables: Array) -> Source | None:
+        if not (part := self.base.subset(variables)):
+            return None
+        view = copy.copy(self)
+        View.__init__(view, part)
+        view.keep_variables()
+        view.positions = self._placed(variables)
+        return view

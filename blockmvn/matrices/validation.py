@@ -8,15 +8,13 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.matrices import rounding
-from blockmvn.matrices.kernels import kernel_of
 from blockmvn.matrices.rounding import Rounding, asymmetry_allowed
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import Labelled, Labels
-from blockmvn.tiles.source import DType, Source
+from blockmvn.tiles.source import DType, Source, View
 from blockmvn.tiles.step import Place, Runner, Step, envelope
 from blockmvn.tiles.tile import is_zero
-from blockmvn.tiles.triangle import FromHalf
-from blockmvn.tiles.views import Rediagonalized, View, refuse_not_finite, take
+from blockmvn.tiles.views import FromHalf, Rediagonalized, refuse_not_finite
 
 WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
 
@@ -60,7 +58,7 @@ class Covariance:
 
     def part(self, variables: Array) -> "Covariance":
         """The covariance of some variables."""
-        source = take(self.source, variables, variables)
+        source = self.source.take(variables, variables)
         axis = Axis.regular(len(variables), self.axis.tile)
         leading = np.array_equal(variables, np.arange(len(variables)))
         first = self.first[: len(axis)] if leading else envelope(source, axis)
@@ -102,8 +100,11 @@ def _report_diagonal(tile: Array, place: Place) -> None:
 
 
 def diagonal(run: Runner, source: Source, axis: Axis) -> Array:
-    first = np.arange(len(axis))
+    """What the source knows it to be, or else read from the tiles that hold it."""
     dtype = np.result_type(source.dtype, np.float32)
+    if (known := source.known_diagonal()) is not None:
+        return known.astype(dtype)
+    first = np.arange(len(axis))
     grid = Grid(axis, axis)
     step = Step(
         "diagonal",
@@ -189,7 +190,8 @@ class Averaged(View):
 
     def __init__(self, base: Source, tile: int) -> None:
         super().__init__(base)
-        self.symmetric = True
+        self.keep_variables()
+        self.symmetric, self.edge = True, tile
         self.dtype = np.result_type(base.dtype, np.float64)
         self.workspace += 2 * tile * tile * self.dtype.itemsize
 
@@ -207,6 +209,14 @@ class Averaged(View):
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(rows, cols) and self.base.known_zero(cols, rows)
 
+    def known_diagonal(self) -> Array | None:
+        own = self.base.known_diagonal()
+        return None if own is None else own.real
+
+    def subset(self, variables: Array) -> Source | None:
+        part = self.base.subset(variables)
+        return part and Averaged(part, self.edge)
+
 
 def validated(run: Runner, sigma: Labelled) -> Covariance:
     """Check a square matrix."""
@@ -214,9 +224,9 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
     source, axis = run.admit(sigma.source, grid), grid.rows
     dtype: DType = np.result_type(source.dtype, np.float64)
     variances = diagonal(run, source, axis).real.astype(np.float64)
-    first, kernel = envelope(source, axis), kernel_of(sigma.source)
-    precision = max(sigma.precision, kernel.accuracy if kernel else 0.0)
-    known = rounding.inferred(variances, precision, sigma.source.dtype, exact=kernel is not None)
+    first, formula = envelope(source, axis), sigma.source.formula
+    precision = max(sigma.precision, formula.accuracy if formula else 0.0)
+    known = rounding.inferred(variances, precision, sigma.source.dtype, exact=formula is not None)
     if not source.symmetric:
         # Chunks that cost a decoding are kept as they are checked, so that none is decoded again.
         kept = run.scratch("checked", grid, dtype, lower_share(first)) if source.decodes else None
@@ -245,11 +255,12 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
             if not (tile.lower_zero and tile.upper_zero):
                 first[i] = min(first[i], j)
         if kept:
+            kept.points = source.points
             source = FromHalf(kept, "lower")
         elif worst.gap:
             source = Averaged(source, axis.tile)
     checked = Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
-    return replace(checked, known=known, flaw=kernel.flaw() if kernel else None)
+    return replace(checked, known=known, flaw=formula.flaw if formula else None)
 
 
 def _asymmetric(sigma: Labelled, worst: _Finding, found: list[_Finding]) -> InputError:

@@ -14,11 +14,10 @@ from blockmvn.matrices.validation import Covariance
 from blockmvn.stats.whitening import whiten
 from blockmvn.tiles.arithmetic import Membership, double, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import rounding_of
-from blockmvn.tiles.source import Source
+from blockmvn.tiles.source import Portable, Source, View
 from blockmvn.tiles.step import Place, Product, Runner, Step
-from blockmvn.tiles.views import Mapped, Transposed, View, conjugate, take
+from blockmvn.tiles.views import Mapped, Transposed, conjugate
 
 PROBES = 8
 FALSE_ALARM = 1e-6
@@ -128,7 +127,7 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         squares = times(run, Membership(n), Mapped(z, square), grid)[0].real
         if (squares / (1 + 100 * blur) > special.chdtri(n, FALSE_ALARM / 100 / d)).any():
             return {"a variable's variance": 0.0}
-        z, d = take(z, None, np.flatnonzero(clear)), int(clear.sum())
+        z, d = z.take(cols=np.flatnonzero(clear)), int(clear.sum())
         grid = Grid.table(n, d, run.tile)
     if not d:
         raise InputError(

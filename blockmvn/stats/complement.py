@@ -18,11 +18,9 @@ from blockmvn.matrices.rounding import EPS, inferred
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share
 from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
-from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.source import Portable, Source, Target, Window
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
-from blockmvn.tiles.triangle import FromHalf
-from blockmvn.tiles.views import Mirrored, Window, conjugate, take
+from blockmvn.tiles.views import FromHalf, Mirrored, conjugate
 
 _PROBES = 8
 _NEEDS_DEFINITE = (
@@ -73,7 +71,7 @@ def split(
     coupling = run.scratch("coupling", Grid.regular((len(rest), rank), (run.tile, run.tile)), dtype)
     run.run(
         forward(
-            "couple", conjugate(factor.lower), take(sigma.source, rest, ordered[:rank]), coupling
+            "couple", conjugate(factor.lower), sigma.source.take(rest, ordered[:rank]), coupling
         )
     )
     dropped = 0.0
@@ -157,7 +155,7 @@ def gram_step(run: Runner, factor: Factorization, out: Target) -> Step:
     """L Lᵀ in the user's order, whose rounding is relative to its own variances."""
     grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
     root = run.scratch("root", grid, out.dtype)
-    run.run(copy("reorder", take(factor.lower, factor.rows, None), root))
+    run.run(copy("reorder", factor.lower.take(rows=factor.rows), root))
     product = Product(root, conjugate(root), grid.cols, sign=+1.0)
     return Step("multiply", out.grid, out.dtype, out=out, product=product, lower=True)
 

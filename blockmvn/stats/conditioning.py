@@ -16,9 +16,8 @@ from blockmvn.stats.complement import Split
 from blockmvn.stats.whitening import whiten
 from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.held import Portable
+from blockmvn.tiles.source import Portable, Window
 from blockmvn.tiles.step import Runner
-from blockmvn.tiles.views import Window
 
 
 @dataclass(frozen=True)

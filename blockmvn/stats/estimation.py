@@ -10,10 +10,10 @@ from blockmvn.stats.groups import Groups, complete_rows
 from blockmvn.tiles.arithmetic import Membership, column_of, square, times
 from blockmvn.tiles.grid import Array, Grid, on_diagonal, shift, strips
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.source import Source, Target, View
 from blockmvn.tiles.step import Finish, Place, Product, Runner, Step
 from blockmvn.tiles.tile import first_not_finite
-from blockmvn.tiles.views import Mapped, Mirrored, Transposed, View
+from blockmvn.tiles.views import Mapped, Mirrored, Transposed
 
 
 class _Centered(View):

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from blockmvn.tiles.arithmetic import RowSums, column_of, gathered, times
 from blockmvn.tiles.grid import Array, Axis, Grid, length, shift, strips
-from blockmvn.tiles.source import Source
+from blockmvn.tiles.source import Source, View
 from blockmvn.tiles.step import Runner, copy
-from blockmvn.tiles.views import View
 
 _FEW = 16
 """Up to this many groups, a product with their indicators is the faster way."""

@@ -13,11 +13,9 @@ from blockmvn.matrices.validation import Covariance, diagonal
 from blockmvn.stats import complement, nearest
 from blockmvn.stats.spectrum import Spectrum
 from blockmvn.tiles.arithmetic import double, row_sums, square
-from blockmvn.tiles.held import Held
-from blockmvn.tiles.source import Source
+from blockmvn.tiles.source import Held, Source
 from blockmvn.tiles.step import Runner
-from blockmvn.tiles.triangle import FromHalf
-from blockmvn.tiles.views import Rediagonalized, Scaled
+from blockmvn.tiles.views import FromHalf, Rediagonalized, Scaled
 
 
 @dataclass(frozen=True)

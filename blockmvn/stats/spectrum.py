@@ -12,7 +12,7 @@ from blockmvn.matrices.validation import Covariance
 from blockmvn.tiles.arithmetic import double, times
 from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.held import Portable
+from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import Runner
 
 _BLOCK, _KEPT, _BASIS = 4, 12, 40

@@ -13,9 +13,8 @@ from blockmvn.factors.substitution import forward
 from blockmvn.tiles.arithmetic import Minus, RowSums, double, row_sums, square
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import rounding_of
-from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.source import Source, Target, Window
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
-from blockmvn.tiles.views import Window, take
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
     order = factor.order
     run.run(
         forward(
-            "whiten", factor.lower, take(centered, None, None if order is None else order[:rank]), z
+            "whiten", factor.lower, centered.take(cols=None if order is None else order[:rank]), z
         )
     )
     if order is None or rank == factor.d:
@@ -70,7 +69,7 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
         "support",
         grid,
         z.dtype,
-        start=take(centered, None, rest),
+        start=centered.take(cols=rest),
         product=product,
         finish=finish,
         reports=True,

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockmvn.tiles.grid import Array, Axis, Grid, length, strips
-from blockmvn.tiles.source import DType, Source, Target
+from blockmvn.tiles.source import DType, Source, Target, View
 from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, copy
-from blockmvn.tiles.views import View, take
 
 
 def square(values: Array) -> Array:
@@ -116,8 +115,8 @@ def reorder(
     """out = source[rows][:, cols]. One side at a time, or each tile would read everything."""
     if rows is not None and cols is not None:
         half = run.scratch("reordered", out.grid, out.dtype)
-        run.run(copy("reorder", take(source, rows, None), half))
-        run.run(copy("reorder", take(half, None, cols), out, finish))
+        run.run(copy("reorder", source.take(rows=rows), half))
+        run.run(copy("reorder", half.take(cols=cols), out, finish))
         run.release(half)
     else:
-        run.run(copy("reorder", take(source, rows, cols), out, finish))
+        run.run(copy("reorder", source.take(rows, cols), out, finish))

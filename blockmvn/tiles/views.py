@@ -1,39 +1,14 @@
 """Sources and targets that show another one differently, without copying it."""
 
-import copy
 from collections.abc import Callable, Iterable
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, length, on_diagonal, shift, strips
-from blockmvn.tiles.source import Receipt, Source, Target, digest
+from blockmvn.tiles.grid import Array, on_diagonal, shift, strips
+from blockmvn.tiles.source import Receipt, Source, Target, View
 from blockmvn.tiles.tile import Tile, first_not_finite, mirror_lower
-
-
-class View(Source):
-    """Takes over the traits of `base`. Subclasses change what differs."""
-
-    def __init__(self, base: Source, *settings: object) -> None:
-        self.base = base
-        self.settings, self.witness = settings, base.witness
-        self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
-        self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
-
-    def on(self, base: Source) -> "View":
-        """The same view of a staged copy of its base."""
-        view = copy.copy(self)
-        view.base, view.decodes, view.portable = base, base.decodes, base.portable
-        view.witness = base.witness
-        view.workspace += base.workspace - self.base.workspace
-        return view
-
-    def identity(self) -> str | None:
-        if not self.tag:
-            return super().identity()
-        base = self.base.identity()
-        return base and digest(self.tag, base, *self.settings)
 
 
 class Transposed(View):
@@ -43,7 +18,8 @@ class Transposed(View):
         super().__init__(base)
         self.shape = base.shape[1], base.shape[0]
         self.chunk = base.chunk and (base.chunk[1], base.chunk[0])
-        self.symmetric = base.symmetric
+        self.keep_variables()
+        self.points = base.points and base.points.T
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(cols, rows, out.T)
@@ -51,26 +27,12 @@ class Transposed(View):
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(cols, rows)
 
+    def known_diagonal(self) -> Array | None:
+        return self.base.known_diagonal()
 
-class Window(View):
-    """A rectangle of `base`."""
-
-    tag = "Window"
-
-    def __init__(self, base: Source, rows: slice, cols: slice) -> None:
-        super().__init__(base, rows.start, rows.stop, cols.start, cols.stop)
-        self.top, self.left = rows.start, cols.start
-        self.shape = length(rows), length(cols)
-        self.symmetric = base.symmetric and rows == cols
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        self.base.read(shift(rows, self.top), shift(cols, self.left), out)
-
-    def tile(self, rows: slice, cols: slice, buffer: Array) -> Tile:
-        return self.base.tile(shift(rows, self.top), shift(cols, self.left), buffer)
-
-    def known_zero(self, rows: slice, cols: slice) -> bool:
-        return self.base.known_zero(shift(rows, self.top), shift(cols, self.left))
+    def subset(self, variables: Array) -> Source | None:
+        part = self.base.subset(variables)
+        return part and Transposed(part)
 
 
 class Finite(View):
@@ -78,7 +40,7 @@ class Finite(View):
 
     def __init__(self, base: Source, name: str) -> None:
         super().__init__(base)
-        self.name = name
+        self.name, self.points = name, base.points
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)
@@ -97,45 +59,6 @@ def refuse_not_finite(tile: Array, rows: slice, cols: slice, name: str) -> None:
         )
 
 
-class Taken(View):
-    """Chosen rows and columns of `base`.
-
-    A read passes over the blocks of `base` that hold any of its entries, so it is cheap where
-    the indices on at least one side are sorted.
-    """
-
-    tag = "Taken"
-
-    def __init__(self, base: Source, rows: Array, cols: Array, edge: int = 256) -> None:
-        super().__init__(base, rows, cols)
-        self.rows, self.cols = rows, cols
-        self.shape = len(rows), len(cols)
-        self.symmetric = base.symmetric and np.array_equal(rows, cols)
-        fitting = base.chunk and 64 <= base.chunk[0] * base.chunk[1] <= 2**22
-        self.blocks = base.chunk if base.chunk and fitting else (edge, edge)
-        self.chunk = None
-        self.workspace += self.blocks[0] * self.blocks[1] * base.dtype.itemsize
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        columns = _by_block(self.cols[cols], self.blocks[1])
-        for row_span, row_to, row_from in _by_block(self.rows[rows], self.blocks[0]):
-            for col_span, col_to, col_from in columns:
-                block = self.base.block(row_span, col_span)
-                for band in strips(len(row_to), len(col_to)):
-                    out[np.ix_(row_to[band], col_to)] = block[np.ix_(row_from[band], col_from)]
-                del block
-
-
-def _by_block(indices: Array, block: int) -> list[tuple[slice, Array, Array]]:
-    """For each block that `indices` touch: the span needed, and where entries go and come from."""
-    order = np.argsort(indices, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(indices[order] // block)) + 1)
-    return [
-        (slice(int(indices[to[0]]), int(indices[to[-1]]) + 1), to, indices[to] - indices[to[0]])
-        for to in groups
-    ]
-
-
 class Mapped(View):
     """A function of each entry of `base`. It must be picklable, and keep the array's shape."""
 
@@ -143,7 +66,7 @@ class Mapped(View):
 
     def __init__(self, base: Source, function: Callable[[Array], Array]) -> None:
         super().__init__(base, function.__name__)
-        self.function = function
+        self.function, self.points = function, base.points
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)
@@ -165,7 +88,8 @@ class Scaled(View):
 
     def __init__(self, base: Source, scales: Array) -> None:
         super().__init__(base, scales)
-        self.scales, self.symmetric = scales, base.symmetric
+        self.keep_variables()
+        self.scales = scales
         self.dtype = np.result_type(base.dtype, np.float64)
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -177,13 +101,23 @@ class Scaled(View):
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(rows, cols)
 
+    def known_diagonal(self) -> Array | None:
+        own = self.base.known_diagonal()
+        return None if own is None else own.astype(self.dtype) * (self.scales * self.scales)
+
+    def subset(self, variables: Array) -> Source | None:
+        part = self.base.subset(variables)
+        return part and Scaled(part, self.scales[variables])
+
 
 class Rediagonalized(View):
     """`base` times a weight, with another diagonal."""
 
     def __init__(self, base: Source, diagonal: Array, weight: float = 1.0) -> None:
         super().__init__(base, diagonal, weight)
-        self.diagonal, self.weight, self.symmetric = diagonal, weight, base.symmetric
+        self.keep_variables()
+        self.formula = base.formula and replace(base.formula, nugget=0.0)
+        self.diagonal, self.weight = diagonal, weight
         self.dtype = np.result_type(base.dtype, np.float64)
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -195,6 +129,84 @@ class Rediagonalized(View):
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return not len(on_diagonal(rows, cols)[0]) and self.base.known_zero(rows, cols)
+
+    def known_diagonal(self) -> Array:
+        return self.diagonal
+
+    def subset(self, variables: Array) -> Source | None:
+        part = self.base.subset(variables)
+        return part and Rediagonalized(part, self.diagonal[variables], self.weight)
+
+
+class FromHalf(View):
+    """A symmetric matrix of which one half is trusted."""
+
+    tag = "FromHalf"
+
+    def __init__(self, base: Source, half: str) -> None:
+        super().__init__(base, half)
+        self.lower = half == "lower"
+        self.mirrored, self.points, self.formula = True, base.points, base.formula
+
+    def _trusted(self, rows: slice, cols: slice) -> bool:
+        """Whether the whole rectangle lies in the trusted half."""
+        return bool(rows.start >= cols.stop - 1 if self.lower else cols.start >= rows.stop - 1)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if self._trusted(rows, cols):
+            self.base.read(rows, cols, out)
+        elif self._trusted(cols, rows) and (rows.stop <= cols.start or cols.stop <= rows.start):
+            self.base.read(cols, rows, out.T)
+            if out.dtype.kind == "c":
+                np.conjugate(out, out=out)
+        else:
+            self.base.read(rows, cols, out)
+            across = np.arange(cols.start, cols.stop)
+            for band in strips(*out.shape):
+                at = shift(band, rows.start)
+                down = np.arange(at.start, at.stop)[:, None]
+                mirror = out[:, band].copy() if rows == cols else self.base.block(cols, at)
+                other = down < across if self.lower else down > across
+                np.copyto(out[band], mirror.T.conj(), where=other)
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        if self._trusted(rows, cols):
+            return self.base.known_zero(rows, cols)
+        mirrored = self.base.known_zero(cols, rows)
+        return mirrored and (self._trusted(cols, rows) or self.base.known_zero(rows, cols))
+
+    def known_diagonal(self) -> Array | None:
+        return self.base.known_diagonal()
+
+    def subset(self, variables: Array) -> Source | None:
+        # In another order the halves mix, which is harmless only if they are alike.
+        return self.base.subset(variables) if self.base.symmetric else None
+
+
+class WithUnitDiagonal(View):
+    """A triangle of correlations without its ones. With a `gap` of 1 it has no room for them."""
+
+    tag = "WithUnitDiagonal"
+
+    def __init__(self, base: Source, half: str, gap: int) -> None:
+        super().__init__(base, half, gap)
+        self.shape = base.shape[0] + gap, base.shape[1] + gap
+        self.down, self.across = (gap, 0) if half == "lower" else (0, gap)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = 0
+        size = self.base.shape[0]
+        inner = [
+            slice(max(span.start, by), min(span.stop, size + by))
+            for span, by in ((rows, self.down), (cols, self.across))
+        ]
+        if all(span.start < span.stop for span in inner):
+            part = out[shift(inner[0], -rows.start), shift(inner[1], -cols.start)]
+            self.base.read(shift(inner[0], -self.down), shift(inner[1], -self.across), part)
+        out[on_diagonal(rows, cols)[1]] = 1
+
+    def known_diagonal(self) -> Array:
+        return np.ones(self.shape[0])
 
 
 class TargetView(View, Target):
@@ -261,19 +273,3 @@ class Mirrored(TargetView):
         lower = self.target.holds(rows, cols)
         upper = lower and self.target.holds(cols, rows)
         return lower + upper if lower and upper else None
-
-
-def take(source: Source, rows: Array | None, cols: Array | None, tile: int = 256) -> Source:
-    """The cheapest view of chosen rows and columns. None chooses all.
-
-    A source without chunks is read in blocks no larger than a `tile`.
-    """
-    if rows is None and cols is None:
-        return source
-    down = np.arange(source.shape[0]) if rows is None else rows
-    across = np.arange(source.shape[1]) if cols is None else cols
-    if own := getattr(source, "take", None):
-        return cast(Source, own(down, across))
-    if all(len(run) and (np.diff(run) == 1).all() for run in (down, across)):
-        return Window(source, *(slice(int(run[0]), int(run[-1]) + 1) for run in (down, across)))
-    return Taken(source, down, across, max(64, min(tile, 256)))

@@ -11,8 +11,8 @@ from support import added_mebibytes, countdown, needs_proc, peak_mebibytes, rand
 import blockmvn as bm
 from blockmvn.engine.options import parse_memory
 from blockmvn.formats.writer import writer_for
-from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Held
 
 
 def test_bits_do_not_depend_on_workers_memory_or_where_tiles_are_kept():

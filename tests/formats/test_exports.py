@@ -11,8 +11,8 @@ from support import added_mebibytes, needs_proc, peak_mebibytes
 
 import blockmvn as bm
 from blockmvn.formats.writer import Writer, writer_for
-from blockmvn.tiles.held import Held
 from blockmvn.tiles.labelled import TABLE, Labelled
+from blockmvn.tiles.source import Held
 
 READERS = {
     "x.csv": lambda name: pd.read_csv(name, index_col=0, dtype=str).map(float),

@@ -11,8 +11,8 @@ import blockmvn as bm
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.options import Options
 from blockmvn.inputs.groups import numbered
-from blockmvn.tiles.held import Portable
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Portable
 
 RNG = np.random.default_rng(3)
 

@@ -13,8 +13,7 @@ from blockmvn.formats.text.cells import decompressed
 from blockmvn.storage.folder import LocalFolder
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Source, digest
-from blockmvn.tiles.views import View
+from blockmvn.tiles.source import Source, View, digest
 
 
 class Unpacked(View):

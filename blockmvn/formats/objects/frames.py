@@ -14,7 +14,6 @@ from blockmvn.formats.sliced import Sliced, held
 from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.names import Labels, paged
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.views import take
 
 _SINGLE = 2.0**-24
 
@@ -56,7 +55,7 @@ class _Pandas(Columnar):
         frame, everything = self.frame, list(range(len(self.dtypes)))
         if columns != everything and all(self.kind(at) in "fiubc" for at in everything):
             whole, precision = self.numbers(everything)
-            return take(whole, None, np.array(columns, np.int64)), precision
+            return whole.take(cols=np.array(columns, np.int64)), precision
         kinds = {self.dtypes[at] for at in columns}
         single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in kinds)
         precision = _SINGLE if single else None

@@ -15,9 +15,8 @@ from blockmvn.formats.text.cells import label
 from blockmvn.formats.text.parsed import Parsed
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed
-from blockmvn.tiles.source import Source
-from blockmvn.tiles.triangle import FromHalf, WithUnitDiagonal
-from blockmvn.tiles.views import Window
+from blockmvn.tiles.source import Source, Window
+from blockmvn.tiles.views import FromHalf, WithUnitDiagonal
 
 _FLOAT = np.dtype("f8")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)", re.I)

@@ -13,7 +13,7 @@ from blockmvn.formats.text.cells import Dialect, Line, lines_of
 from blockmvn.formats.text.digits import Digits
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.triangle import FromHalf
+from blockmvn.tiles.views import FromHalf
 
 _SPACES = Dialect(" ")
 _ENTRY_BYTES = 120

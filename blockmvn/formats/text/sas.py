@@ -13,8 +13,7 @@ from blockmvn.formats.text.parsed import Parsed
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.triangle import FromHalf
-from blockmvn.tiles.views import Scaled, take
+from blockmvn.tiles.views import FromHalf, Scaled
 
 
 def key_columns(layout: Layout) -> tuple[int, int] | None:
@@ -36,7 +35,7 @@ def covariance_of(parsed: Parsed, table: Source) -> Labelled:
         return np.flatnonzero([found == kind for found in parsed.types])
 
     def vector(kind: str) -> Array | None:
-        return take(table, rows(kind), None).block()[0] if len(rows(kind)) == 1 else None
+        return table.take(rows=rows(kind)).block()[0] if len(rows(kind)) == 1 else None
 
     kind = "COV" if len(rows("COV")) else "CORR"
     if len(rows(kind)) != len(labels) or len(rows("MEAN")) > 1:
@@ -47,7 +46,7 @@ def covariance_of(parsed: Parsed, table: Source) -> Labelled:
     position = {label(parsed.names[at]).upper(): at for at in rows(kind)}
     if lacking := [x for x in labels if x.upper() not in position]:
         raise InputError(f"{name} has no row with the _NAME_ {messages.listing(lacking)}. Add it.")
-    source = take(table, np.array([position[x.upper()] for x in labels]), None)
+    source = table.take(rows=np.array([position[x.upper()] for x in labels]))
     if len(labels) > 1 and np.isnan(source.block(slice(0, 1))[0, 1:]).all():
         source = FromHalf(source, "lower")
     sd = vector("STD") if kind == "CORR" else None
