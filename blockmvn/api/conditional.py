@@ -14,8 +14,7 @@ from blockmvn.calls.sigma import Basis
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.factoring import Method
+from blockmvn.factors.root import Factorization, Method
 from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
 from blockmvn.matrices.validation import validated

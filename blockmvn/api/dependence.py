@@ -13,7 +13,8 @@ from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import RunOptions
 from blockmvn.errors import InputError, NotPositiveDefiniteError
-from blockmvn.factors.factoring import Method, factorize
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.root import Method
 from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import (
     MatrixLike,

@@ -56,7 +56,7 @@ def draw(
                 f"{constant} has no variance, so it cannot be given a margin. Leave it out."
             )
         finish = Shape(job.seed, start, df, shaped, np.sqrt(factor.variances), center)
-        sampling.sample(job, factor, x, finish, job.seed, start)
+        sampling.sample(job, factor.root, x, finish, job.seed, start)
         family = ("t" if df else "normal") + " copula" * bool(shaped)
         found = {} if family == "normal" else {"distribution": family}
         arrays = {"data": Labelled(x, cols=labels, dims=TABLE)}

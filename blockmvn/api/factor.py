@@ -16,7 +16,7 @@ from blockmvn.calls.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
-from blockmvn.factors import advice, cholesky, factoring, sensitivity
+from blockmvn.factors import advice, sensitivity, triangular
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.inputs.arrays import MatrixLike, is_path
 from blockmvn.matrices.validation import lower_share, validated
@@ -45,14 +45,14 @@ class Factor(Operations):
         """U = Lᵀ, read when sliced."""
         lower = self._lower
         source = Transposed(conjugate(lower.source))
-        dims = lower.dimensions if self._factor.order is None else lower.dimensions[::-1]
+        dims = lower.dimensions if self._factor.root.triangular else lower.dimensions[::-1]
         upper = replace(lower, source=source, rows=lower.cols, cols=lower.rows, dims=dims)
         return Matrix(upper, self._options)
 
     @property
     def logdet(self) -> float:
         """The natural logarithm of det Σ."""
-        return self._factor.logdet
+        return self._factor.root.logdet
 
     @property
     def rank(self) -> int:
@@ -81,7 +81,7 @@ class Factor(Operations):
     @property
     def permutation(self) -> Array | None:
         """The order in which variables were eliminated, or None if it is the user's."""
-        return None if self._factor.order is None else self._factor.order.copy()
+        return None if self._factor.root.triangular else self._factor.root.order
 
     @property
     def jitter(self) -> float:
@@ -105,14 +105,10 @@ class Factor(Operations):
     ) -> "Factor":
         """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
         old, call = self._factor, current_call()
-        if old.order is not None or old.tolerance:
-            raise InputError(
-                "this factor is singular or compressed, so new rows cannot be added to it. "
-                "Factor the larger matrix with `cholesky`."
-            )
-        recipe = Recipe(larger_sigma, dtype=np.finfo(old.lower.dtype).dtype)
+        dtype = old.root.extensible().dtype
+        recipe = Recipe(larger_sigma, dtype=np.finfo(dtype).dtype)
         name = recipe.sigma.name
-        if recipe.dtype != old.lower.dtype:
+        if recipe.dtype != dtype:
             raise InputError(
                 f"one of {name} and the factor is complex, and the other is not. Use `cholesky`."
             )
@@ -137,14 +133,10 @@ class Factor(Operations):
                     f"the leading block of {name} is not the matrix that was factored: they differ "
                     f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            sigma = sigma.jittered(old.applied_jitter)
-            flaw = "`extend` needs a definite matrix. Use `cholesky`, which takes singular ones."
-            larger = cholesky.extend(job, replace(sigma, flaw=flaw), factor, lower)
-            doubtful = replace(larger, caveat=advice.nearly_singular(name))
-            larger = factoring.judged(job, sigma, larger) or doubtful
+            larger = triangular.extend(job, sigma, factor, lower)
             if warning := advice.on_factoring(name, larger):
                 messages.warn(warning)
-            return to_result(job, replace(larger, jitter=old.jitter), recipe.mean)
+            return to_result(job, larger, recipe.mean)
 
         request = recipe.request("extend", inputs={"factor": self._lower})
         return Factor(call.perform(request, work, group=True), call.options)

@@ -14,7 +14,7 @@ from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.root import Factorization
 from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record

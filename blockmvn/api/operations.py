@@ -1,6 +1,7 @@
 """What a factor is for."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,18 +15,17 @@ from blockmvn.calls.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError
-from blockmvn.factors import advice, substitution
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors import advice
+from blockmvn.factors.root import Factorization, Root
 from blockmvn.inputs.arrays import MatrixLike, values_of
 from blockmvn.inputs.rows import Rows
-from blockmvn.stats import sampling, whitening
+from blockmvn.stats import whitening
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
-from blockmvn.tiles.arithmetic import Plus, column_of, double, reorder
+from blockmvn.tiles.arithmetic import Plus, column_of, double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.views import conjugate
 
 Out = Location | None
 
@@ -92,9 +92,7 @@ class Operations:
                 job, basis.d, dtype, basis.labels or (center.rows if center else None)
             )
             values = values_of(center)
-            sampling.correlate(
-                job, factor, rows.admitted(job), x, None if values is None else Plus(values)
-            )
+            factor.root.color(job, rows.admitted(job), x, None if values is None else Plus(values))
             return result
 
         request = basis.request("correlate", rows.n, {"z": rows.array, "mean": center})
@@ -116,9 +114,9 @@ class Operations:
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             values = values_of(center)
-            dtype = double(factor.lower, rows.array.source, values)
+            dtype = double(factor.root, rows.array.source, values)
             z, result = rows.result(
-                job, factor.rank, dtype, basis.labels, variables=factor.order is None
+                job, factor.rank, dtype, basis.labels, variables=factor.root.triangular
             )
             whitening.whiten(job, factor, rows.admitted(job), values, z)
             return result
@@ -137,7 +135,7 @@ class Operations:
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             if name == "logpdf":
-                _need_full_rank(factor, "has no density")
+                advice.need_full_rank(factor, "has no density")
             grid = column_of(Grid.table(rows.n, basis.d, job.tile))
             values = job.result(grid, np.dtype(np.float64), vector=True)
             source, density = rows.admitted(job), name == "logpdf"
@@ -176,18 +174,18 @@ class Operations:
         self,
         name: str,
         b: MatrixLike,
-        method: Callable[[Job, Factorization, Source, Target], None],
+        method: Callable[[Job, Root, Source, Target], None],
         **settings: Any,
     ) -> Any:
         basis = self._basis
         rows = Rows.of(b, "b", basis.d, basis.labels, columns=True)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
-            _need_full_rank(factor, "has no inverse")
+            advice.need_full_rank(factor, "has no inverse")
             x, result = rows.result(
-                job, basis.d, double(factor.lower, rows.array.source), basis.labels
+                job, basis.d, double(factor.root, rows.array.source), basis.labels
             )
-            method(job, factor, rows.admitted(job), x)
+            method(job, factor.root, rows.admitted(job), x)
             return result
 
         request = basis.request(name, rows.n, {"b": rows.array}, **settings)
@@ -196,15 +194,7 @@ class Operations:
     @public_call
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹b, for a vector or d × k columns."""
-
-        def method(job: Job, factor: Factorization, b: Source, x: Target) -> None:
-            if factor.order is None:
-                return substitution.solve(job, factor.lower, b, x)
-            unordered = job.scratch("unordered", x.grid, x.dtype)
-            substitution.solve(job, factor.lower, b.take(cols=factor.order), unordered)
-            return reorder(job, unordered, x, None, factor.rows)
-
-        return self._solve("solve", b, method)
+        return self._solve("solve", b, lambda job, root, b, x: root.solve(job, b, x))
 
     @public_call
     def solve_triangular(
@@ -216,18 +206,7 @@ class Operations:
         **options: Unpack[RunOptions],
     ) -> Any:
         """L⁻¹b, or L⁻ᵀb with `transpose`, for a vector or d × k columns."""
-
-        def method(job: Job, factor: Factorization, b: Source, x: Target) -> None:
-            if factor.order is not None:
-                raise InputError(
-                    "this factor's variables are reordered, so L is not triangular in your order. "
-                    "Use `solve` or `whiten`."
-                )
-            if transpose:
-                job.run(substitution.backward("backward", conjugate(factor.lower), b, x))
-            else:
-                job.run(substitution.forward("forward", factor.lower, b, x))
-
+        method = partial(whitening.substitute, transpose=transpose)
         return self._solve("solve_triangular", b, method, transpose=switch("transpose", transpose))
 
     @public_call
@@ -236,14 +215,9 @@ class Operations:
         basis = self._basis
 
         def compute(job: Job, factor: Factorization) -> Labelled:
-            _need_full_rank(factor, "has no inverse")
-            result = job.result(Grid.square(basis.d, job.tile), double(factor.lower))
-            if factor.order is None:
-                substitution.inverse(job, factor.lower, result)
-            else:
-                unordered = job.scratch("unordered", result.grid, result.dtype)
-                substitution.inverse(job, factor.lower, unordered)
-                reorder(job, unordered, result, factor.rows, factor.rows)
+            advice.need_full_rank(factor, "has no inverse")
+            result = job.result(Grid.square(basis.d, job.tile), double(factor.root))
+            factor.root.inverse(job, result)
             return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
 
         return self._deliver(basis.request("inverse", returns=basis.d**2), compute)
@@ -251,12 +225,3 @@ class Operations:
 
 def _any_complex(*arrays: Labelled | None) -> bool:
     return any(array.source.dtype.kind == "c" for array in arrays if array)
-
-
-def _need_full_rank(factor: Factorization, consequence: str) -> None:
-    if factor.rank < factor.d:
-        raise InputError(
-            f"the covariance is singular (rank {factor.rank:,} of {factor.d:,}), so it "
-            f"{consequence}. `whiten` and `mahalanobis` work on its support, and "
-            f"{advice.to_definite(factor)}."
-        )

@@ -89,7 +89,7 @@ def block_ldl(
         )
         checked = validated(job, recipe.sigma)
         parts = _complement(job, recipe, checked, p, s)
-        job.run(complement.multiplier_step(parts, m))
+        complement.multiplier(job, parts, m)
         job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))
         recipe.warn_of_digits(job, parts.leading, "the multiplier")
         arrays = {

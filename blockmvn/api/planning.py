@@ -12,11 +12,10 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.job import _nested as nested
 from blockmvn.engine.options import Options, RunOptions, whole_number
 from blockmvn.engine.workspace import Workspace, stored_bytes
-from blockmvn.factors.cholesky import cholesky_step
+from blockmvn.factors.triangular import cholesky_step, color_step
 from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance, lower_share
-from blockmvn.stats.sampling import correlate_step
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array, Axis, Grid, table_height
@@ -54,7 +53,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
     disk = 0
     if stored:
         job.choose_tile(stored._basis.request("plan", n or 0, returns=0).workload)
-        lower = stored._factor.lower
+        lower = next(iter(stored._factor.root.arrays().values())).source
     else:
         recipe = Recipe(sigma, dtype=dtype)
         job.choose_tile(recipe.request("plan", n or 0, returns=0).workload)
@@ -78,7 +77,7 @@ def _plan(job: Job, sigma: MatrixLike, n: int | None, dtype: str | None) -> dict
         listed = min(n, MOST_LISTED * table_height(d, job.tile))
         times = n / listed if n else 1.0
         samples = StoredTiles(nowhere, Grid.table(listed, d, job.tile), lower.dtype)
-        repeated.append((correlate_step(lower, Normals(listed, d, 0), samples, None), times))
+        repeated.append((color_step(lower, Normals(listed, d, 0), samples, None), times))
         share = 2.0 if len(samples.grid.rows) <= 4 else times
         disk += stored_bytes(samples.grid, lower.dtype, share)
     side = -(-d // job.tile)

@@ -14,7 +14,6 @@ from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError, StorageError
-from blockmvn.factors import compression
 from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import MatrixLike, is_path, load, values_of
 from blockmvn.inputs.rows import Rows
@@ -104,18 +103,7 @@ def _residual(
 
     def work(job: Job) -> tuple[checking.Residual, float | None]:
         checked, admitted = validated(job, recipe.sigma), found.admitted(job)
-        if order is not None:
-            rows = order if found.order is None else order[found.order]
-            admitted = replace(admitted, order=rows, variances=found.variances[order.argsort()])
-            if found.slack is not None:
-                admitted = replace(admitted, slack=found.slack[order.argsort()])
-        error = None
-        if found.tolerance:
-            ordered = compression.in_order(job, checked, admitted.order).jittered(
-                found.jitter or 0.0
-            )
-            error = compression.largest_error(job, admitted, ordered, None if all_tiles else 16)
-        return checking.residual(job, admitted, checked), error
+        return checking.compare(job, admitted, checked, order, None if all_tiles else 16)
 
     recipe.tile = found.tile
     gap, error = Call(options).compute(
@@ -137,7 +125,7 @@ def _residual(
         residual=gap.size,
         allowed=gap.allowed,
         error=error,
-        compression=found.compression,
+        compression=found.root.facts.get("compression"),
     )
 
 

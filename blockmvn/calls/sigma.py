@@ -14,9 +14,9 @@ from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.factoring import Method, factorize
-from blockmvn.factors.tolerance import finest
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.compressed import finest
+from blockmvn.factors.root import Factorization, Method
 from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import (
     MatrixLike,
@@ -125,7 +125,7 @@ class Ready(Basis):
         super().__init__(
             d=factor.d,
             labels=factor.labels,
-            dtype=factor.lower.dtype,
+            dtype=factor.root.dtype,
             inputs={"factor": lower},
             mean=lower.mean,
             tile=factor.tile,

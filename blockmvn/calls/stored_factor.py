@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from blockmvn.engine.job import Job
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.choice import reopen
+from blockmvn.factors.root import Factorization
 from blockmvn.matrices.rounding import EPS
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
@@ -17,23 +16,9 @@ from blockmvn.tiles.step import copy
 
 
 def facts(factor: Factorization) -> dict[str, Any]:
-    logdet = factor.logdet if math.isfinite(factor.logdet) else None
-    chosen = {
-        "jitter": factor.jitter,
-        "tolerance": factor.tolerance,
-        "compression": factor.compression,
-        "achieved_error": factor.achieved,
-    }
-    return {
-        "d": factor.d,
-        "rank": factor.rank,
-        "logdet": logdet,
-        **{k: v for k, v in chosen.items() if v is not None},
-    }
-
-
-def _name(result: Result) -> str:
-    return next(name for name in ("data", "lower", "tiles") if name in result.arrays)
+    root, jitter = factor.root, {} if factor.jitter is None else {"jitter": factor.jitter}
+    logdet = root.logdet if math.isfinite(root.logdet) else None
+    return {"d": root.d, "rank": root.rank, "logdet": logdet, **jitter, **root.facts}
 
 
 def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
@@ -60,20 +45,16 @@ def vector_of(result: Result, name: str) -> Array | None:
 
 
 def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
-    labels = factor.labels
-    if factor.order is None and not factor.tolerance:
-        arrays = {"data": Labelled(factor.lower, "L", rows=labels, cols=labels, dims=SQUARE)}
-    else:  # no `data`, so that no reader takes it for plain L
-        name = "tiles" if factor.tolerance else "lower"
-        arrays = {name: Labelled(factor.lower, "L", dims=("pivot", "component"))}
-    if factor.order is not None:
-        order = stored_vector(job, "permutation", factor.order.astype(np.int64), None)
-        arrays["permutation"] = replace(order, dims=("pivot", ""))
-    arrays["variance"] = stored_vector(job, "variance", factor.variances, labels)
-    if mean is not None:
-        arrays["mean"] = stored_vector(job, "mean", mean, labels)
-    if factor.slack is not None:
-        arrays["slack"] = stored_vector(job, "slack", factor.slack, labels)
+    labels, arrays = factor.labels, factor.root.arrays()
+    for name, array in arrays.items():
+        if array.ndim == 1:
+            vector = stored_vector(job, name, array.source.block()[:, 0], None)
+            arrays[name] = replace(vector, dims=array.dims)
+        elif array.dims == SQUARE:
+            arrays[name] = replace(array, rows=labels, cols=labels)
+    for name, values in {"variance": factor.variances, "mean": mean, "slack": factor.slack}.items():
+        if values is not None:
+            arrays[name] = stored_vector(job, name, values, labels)
     found = {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
     if factor.accuracy > EPS:
         found["input_precision"] = factor.accuracy
@@ -81,34 +62,24 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
 
 
 def from_result(result: Result) -> Factorization:
-    variances = result.arrays["variance"]
-    found = result.facts
+    variances, found = result.arrays["variance"], result.facts
     return Factorization(
-        result.arrays[_name(result)].source,
+        reopen({name: array.source for name, array in result.arrays.items()}, found),
         found["tile"],
         variances.source.block()[:, 0],
-        -math.inf if found["logdet"] is None else found["logdet"],
         variances.rows,
-        order=vector_of(result, "permutation"),
-        error=found["error_bound"],
-        jitter=found.get("jitter"),
-        tolerance=found.get("tolerance"),
-        compression=found.get("compression"),
-        achieved=found.get("achieved_error"),
         accuracy=found.get("input_precision", 0.0),
+        error=found["error_bound"],
         slack=vector_of(result, "slack"),
+        jitter=found.get("jitter"),
     )
 
 
 def lower_of(result: Result, factor: Factorization) -> Labelled:
-    """L with its rows in the user's order."""
-    lower = result.arrays[_name(result)]
+    """R, with the path and the notes of the first array that it is stored in."""
+    stored, root = result.arrays[next(iter(factor.root.arrays()))], factor.root
+    lower = replace(stored, source=root.matrix(), rows=factor.labels, ndim=2)
     lower = replace(lower, notes={**lower.notes, **result.facts}, mean=vector_of(result, "mean"))
-    if factor.order is None:
-        return replace(lower, rows=factor.labels, cols=factor.labels, dims=SQUARE)
-    return replace(
-        lower,
-        source=lower.source.take(rows=factor.rows),
-        rows=factor.labels,
-        dims=("variable", "component"),
-    )
+    if root.triangular:
+        return replace(lower, cols=factor.labels, dims=SQUARE)
+    return replace(lower, dims=("variable", "component"))

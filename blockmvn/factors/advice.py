@@ -1,11 +1,13 @@
 """What to tell someone whose matrix was refused, or whose result has few digits."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.errors import InputError
+from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import Extremes
 from blockmvn.matrices import rounding
 from blockmvn.tiles.grid import Array
@@ -24,21 +26,31 @@ def to_definite(factor: Factorization) -> str:
         return f"{first}{more} no variance: leave out what is constant, or give it a variance"
     shares = factor.unexplained / factor.variances
     least = max(1e4 * factor.d * rounding.EPS, rounding.independent(factor.d) * shares.max())
-    least = max(least, 100 * rounding.pivot_floor(factor.d, factor.lower.dtype))
-    return f"jitter={rounding.power_above(least + factor.applied_jitter):g} makes it definite"
+    least = max(least, 100 * rounding.pivot_floor(factor.d, factor.root.dtype))
+    return f"jitter={rounding.power_above(least + (factor.jitter or 0)):g} makes it definite"
 
 
-def nearly_singular(name: str) -> str:
-    return (
-        f"{name} is singular to within its rounding, though it has a factor of full rank. Its "
-        "samples are sound, but its log determinant, densities and solves are not."
+def need_full_rank(factor: Factorization, consequence: str) -> None:
+    if factor.rank < factor.d:
+        raise InputError(
+            f"the covariance is singular (rank {factor.rank:,} of {factor.d:,}), so it "
+            f"{consequence}. `whiten` and `mahalanobis` work on its support, and "
+            f"{to_definite(factor)}."
+        )
+
+
+def doubted(factor: Factorization, name: str) -> Factorization:
+    return replace(
+        factor,
+        caveat=f"{name} is singular to within its rounding, though it has a factor of full rank. "
+        "Its samples are sound, but its log determinant, densities and solves are not.",
     )
 
 
 def on_factoring(name: str, factor: Factorization) -> str:
     """All that there is to say about a new factor, as one warning."""
     said = []
-    if np.finfo(factor.lower.dtype).bits == 32 and factor.least_pivot < 3e-4:
+    if np.finfo(factor.root.dtype).bits == 32 and factor.least_pivot < 3e-4:
         said.append(
             f"{name} is ill-conditioned for float32. Its samples are sound, but its log "
             'determinant and solves may have only a digit or two. For those use dtype="float64".'
@@ -58,7 +70,7 @@ def on_factoring(name: str, factor: Factorization) -> str:
 
 def few_digits(what: str, factor: Factorization, found: Extremes) -> str | None:
     """The warning that a solve with this factor calls for, if any."""
-    dtype = factor.lower.dtype
+    dtype = factor.root.dtype
     error = rounding.relative_error(found.smallest, found.largest, factor.inexact, dtype)
     if error < rounding.FEW_DIGITS:
         return None
@@ -67,12 +79,12 @@ def few_digits(what: str, factor: Factorization, found: Extremes) -> str | None:
         cause = f"the factor is in {dtype}"
         cure = 'Use dtype="float64"' if np.finfo(dtype).bits == 32 else ""
     elif factor.inexact > factor.accuracy:
-        cause, cure = f"tolerance={factor.tolerance:g}", "Use a smaller `tolerance`"
+        cause, cure = f"tolerance={factor.inexact:g}", "Use a smaller `tolerance`"
     else:
         cause = f"its entries are rounded to {factor.accuracy:.0e}"
         cure = "Pass them with more digits, or open them with precision=0 if they are exact"
         cure = cure if factor.accuracy > rounding.ARITHMETIC else ""
-    jitter = rounding.power_above(3 * moved / rounding.FEW_DIGITS + factor.applied_jitter)
+    jitter = rounding.power_above(3 * moved / rounding.FEW_DIGITS + (factor.jitter or 0))
     if jitter < 0.1 or not cure:
         model = f"change the model with a nugget or jitter={jitter:g}"
         cure = f"{cure}, or {model}" if cure else f"For more, {model}"

@@ -5,14 +5,17 @@ that stay within a tenth of the largest anywhere, and computes their columns of 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from blockmvn.errors import NotPositiveDefiniteError
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors import advice
+from blockmvn.factors.permuted import Permuted
+from blockmvn.factors.root import Factorization, Method, Room
+from blockmvn.factors.triangular import Triangular, attempt
+from blockmvn.factors.truncated import truncated
 from blockmvn.matrices import rounding
 from blockmvn.matrices.normals import Uniforms
 from blockmvn.matrices.validation import Covariance, diagonal
@@ -20,7 +23,7 @@ from blockmvn.tiles import blas
 from blockmvn.tiles.arithmetic import double, row_sums, square
 from blockmvn.tiles.blas_threads import single_thread
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
-from blockmvn.tiles.source import DType, Source, Target
+from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 from blockmvn.tiles.tile import Tile
 from blockmvn.tiles.views import conjugate
@@ -38,7 +41,7 @@ def excused(sigma: Covariance, rank: int) -> float:
 
 
 @dataclass(frozen=True)
-class Limits:
+class _Limits:
     """When pivoting stops, and what it may leave."""
 
     scales: Array
@@ -136,18 +139,8 @@ def remainder(
     finish = Largest(scales, scales if rows is cols else np.sqrt(sigma.variances[cols]))
     product = Product(left, conjugate(right), Axis.regular(rank, run.tile))
     start, dtype = sigma.source.take(rows, cols, tile=run.tile), double(sigma.source)
-    reports = run.run(
-        Step(
-            "remainder",
-            grid,
-            dtype,
-            start=start,
-            product=product,
-            finish=finish,
-            lower=rows is cols,
-            reports=True,
-        )
-    )
+    step = Step("remainder", grid, dtype, start=start, product=product, lower=rows is cols)
+    reports = run.run(replace(step, finish=finish, reports=True))
     size, i, j = max(reports.values(), default=(0.0, 0, 0))
     if size > allowed:
         raise NotPositiveDefiniteError(
@@ -193,22 +186,15 @@ def _eliminate(
     panel = run.scratch("panel", Grid.regular((d, len(chosen)), (run.tile, run.tile)), dtype)
     pivots = run.scratch("pivots", Grid(panel.grid.cols, known.axis), dtype)
     run.run(copy("gather", conjugate(known.take(rows=chosen)), pivots))
-    run.run(
-        Step(
-            "pivot",
-            panel.grid,
-            dtype,
-            out=panel,
-            start=sigma.source.take(cols=chosen, tile=run.tile),
-            product=Product(known, pivots, known.axis),
-            finish=_Divide(np.ascontiguousarray(lower), when - rank),
-        )
-    )
+    start = sigma.source.take(cols=chosen, tile=run.tile)
+    finish = _Divide(np.ascontiguousarray(lower), when - rank)
+    step = copy("pivot", start, panel, finish)
+    run.run(replace(step, product=Product(known, pivots, known.axis)))
     run.release(pivots)
     return panel
 
 
-def _passes(run: Runner, sigma: Covariance, limits: Limits, most: int, when: Array) -> _Panels:
+def _passes(run: Runner, sigma: Covariance, limits: _Limits, most: int, when: Array) -> _Panels:
     """The columns of L, with its rows in the user's order. Each pivot gets its turn in `when`."""
     d, dtype, typical = sigma.axis.size, double(sigma.source), limits.allowed is None
     remaining = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
@@ -248,22 +234,19 @@ def _passes(run: Runner, sigma: Covariance, limits: Limits, most: int, when: Arr
     return known
 
 
-def reserve(run: Runner, sigma: Covariance, tile: int) -> int:
-    """How many candidates a pass takes, which decides the pivots. They get their memory."""
-    most = min(max(min(tile, 256), tile // 2), sigma.axis.size)
-    entries = most * (most + min(most, run.tile))
-    nbytes = 64 * sigma.axis.size + entries * double(sigma.source).itemsize
-    run.reserve(nbytes, "the choice of pivots")
-    return most
+def _candidates(run: Runner, sigma: Covariance, method: Method) -> int:
+    """How many a pass takes, which decides the pivots."""
+    tile = method.usual_tile or run.tile
+    return min(max(min(tile, 256), tile // 2), sigma.axis.size)
 
 
-def pivoted(
-    run: Runner, sigma: Covariance, limits: Limits, most: int, room: Callable[[Grid], Target]
+def _pivoted(
+    run: Runner, sigma: Covariance, method: Method, room: Room, limits: _Limits
 ) -> Factorization:
     """It asks for `room` only once the matrix has passed."""
     d = sigma.axis.size
     when = np.full(d, d)
-    known = _passes(run, sigma, limits, most, when)
+    known = _passes(run, sigma, limits, _candidates(run, sigma, method), when)
     rank, order, rest = known.shape[1], np.argsort(when, kind="stable"), np.flatnonzero(when == d)
     error, slack = 0.0, None
     try:
@@ -276,12 +259,89 @@ def pivoted(
     except NotPositiveDefiniteError:
         known.release(run)
         raise
-    lower = room(Grid.regular(known.shape, (run.tile, run.tile)))
+    lower = room("lower", Grid.regular(known.shape, (run.tile, run.tile)), method.dtype, 1.0, False)
     run.run(copy("reorder", known.take(rows=order), lower))
     known.release(run)
     logdet = -math.inf
     if rank == d:
         logdet = 2 * float(np.log(diagonal(run, lower, sigma.axis).real.astype(np.float64)).sum())
-    variances = np.maximum(sigma.variances, 0)
-    found = Factorization(lower, run.tile, variances, logdet, sigma.own_labels, order, error)
-    return replace(found, slack=slack, accuracy=sigma.rounding.accuracy)
+    root = Permuted(truncated(Triangular(lower, logdet)), order)
+    variances, accuracy = np.maximum(sigma.variances, 0), sigma.rounding.accuracy
+    return Factorization(root, run.tile, variances, sigma.own_labels, accuracy, error, slack)
+
+
+def pivoted(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
+    """The factor of a Σ of which pivoting leaves no more than rounding typically does."""
+    most = _candidates(run, sigma, method)
+    entries = most * (most + min(most, run.tile))
+    nbytes = 64 * sigma.axis.size + entries * double(sigma.source).itemsize
+    run.reserve(nbytes, "the choice of pivots")
+    return _pivoted(run, sigma, method, room, _Limits(sigma.variances))
+
+
+def semidefinite(
+    run: Runner,
+    sigma: Covariance,
+    method: Method,
+    room: Room,
+    failure: NotPositiveDefiniteError | None = None,
+) -> Factorization:
+    """The factor of any Σ that is valid within its noise. Plain Cholesky ended in `failure`."""
+    try:
+        return pivoted(run, sigma, method, room)
+    except NotPositiveDefiniteError as error:
+        # The first variable to fail in the user's order is the easier one to understand.
+        if not failure or failure._share >= -math.sqrt(excused(sigma, sigma.axis.size)):
+            failure = error
+    if not definite_with(run, sigma, sigma.rounding.noise):
+        raise _blamed(run, sigma, failure) from None
+    found = _within_noise(run, sigma, method, room)
+    return advice.doubted(found, sigma.name) if found.rank == found.d else found
+
+
+def definite_with(run: Runner, sigma: Covariance, noise: Array) -> bool:
+    """Whether Σ + diag(noise) is definite, apart from variables that are left without variance."""
+    variances = diagonal(run, sigma.source, sigma.axis).real + noise
+    # A constant stays a row of zeros, whose pivot can be anything that is far below the others.
+    least = 1e-200 * max(float(variances.max()), 1e-100)
+    raised = sigma.with_diagonal(np.where(variances == 0, least, variances))
+    if factor := attempt(run, raised, double(sigma.source)):
+        factor.root.release(run, failed=True)
+    return factor is not None
+
+
+def _within_noise(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
+    """The factor of a Σ for which Σ + T is definite: from Σ if that leaves little, else Σ + T."""
+    d, known = sigma.axis.size + sigma.eliminated, sigma.rounding
+    own = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
+    floor = np.maximum(known.floor, 4 * (d + 4) * rounding.EPS * own)
+    # One relation among all the variables gathers the noise of all in its last pivot.
+    allowed = np.maximum(2 * known.noise, np.minimum(d * known.noise, 2e-3 * own))
+    try:
+        return _pivoted(run, sigma, method, room, _Limits(floor, allowed))
+    except NotPositiveDefiniteError:
+        raised = sigma.with_diagonal(own + known.noise)
+        found = _pivoted(run, raised, method, room, _Limits(2 * known.noise, 4 * known.noise))
+        assert found.slack is not None
+        return replace(found, slack=found.slack + known.noise)
+
+
+def _blamed(
+    run: Runner, sigma: Covariance, error: NotPositiveDefiniteError
+) -> NotPositiveDefiniteError:
+    """Says so if coarser rounding than is known would explain the error."""
+    if sigma.flaw or sigma.eliminated or sigma.variances.min() <= 0:
+        return error
+    corner = slice(0, min(sigma.axis.size, 64))
+    precision, cause = 1e-4, "It is only slightly indefinite, as a difference of matrices can be"
+    if count := advice.decimals(sigma.source.block(corner, corner)):
+        printed = float(f"{0.5 * 10.0**-count / sigma.variances.min():.1g}")
+        if precision < printed < 0.01:
+            precision, cause = printed, f"Its entries have {count} decimals, which can explain this"
+    noise = rounding.inferred(sigma.variances, precision, sigma.source.dtype).noise
+    if precision <= sigma.precision or not definite_with(run, sigma, noise):
+        return error
+    return NotPositiveDefiniteError(
+        f"{error} {cause}: if rounding is the cause, open it with precision={precision:g}.",
+        error.index,
+    )

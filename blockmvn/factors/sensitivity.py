@@ -6,47 +6,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockmvn.factors import substitution
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.root import Factorization
 from blockmvn.matrices import rounding
 from blockmvn.matrices.normals import Normals
-from blockmvn.tiles.arithmetic import double, square, times
+from blockmvn.tiles.arithmetic import double, square
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.source import Portable, Source, Window
+from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import Runner
-from blockmvn.tiles.views import conjugate
 
 _SEED = 0x70726F6265
 
 
-def _triangle(factor: Factorization) -> Source:
-    """The rows of L that belong to its pivots."""
-    pivots = slice(0, factor.rank)
-    return factor.lower if factor.rank == factor.d else Window(factor.lower, pivots, pivots)
-
-
 def on_pivots(factor: Factorization, values: Array) -> Array:
     """Of one value for each variable, those of the pivots, in their order."""
-    return values if factor.order is None else values[factor.order[: factor.rank]]
+    return np.asarray(values[factor.root.order[: factor.rank]])
 
 
 def solved(run: Runner, factor: Factorization, rows: Array) -> Array:
     """Σ⁻¹ times each of a few rows, for the pivots and in their order."""
     grid = Grid.table(len(rows), factor.rank, run.tile)
-    x = run.scratch("solved", grid, double(factor.lower, rows))
-    substitution.solve(run, _triangle(factor), Portable(rows), x)
+    x = run.scratch("solved", grid, double(factor.root, rows))
+    factor.root.core.solve(run, Portable(rows), x)
     values = x.block()
     run.release(x)
     return values
 
 
 def whitened_errors(run: Runner, factor: Factorization, sizes: Array, count: int) -> Array:
-    """L⁻¹ times `count` rows of random errors, of these `sizes` for the variables."""
-    run.reserve(3 * count * factor.rank * double(factor.lower).itemsize, "the estimate of errors")
+    """R⁻¹ times `count` rows of random errors, of these `sizes` for the variables."""
+    run.reserve(3 * count * factor.rank * double(factor.root).itemsize, "the estimate of errors")
     errors = Normals(count, factor.rank, _SEED).block()
     errors *= on_pivots(factor, sizes)
-    z = run.scratch("probes", Grid.table(count, factor.rank, run.tile), double(factor.lower))
-    run.run(substitution.forward("probe", _triangle(factor), Portable(errors), z))
+    z = run.scratch("probes", Grid.table(count, factor.rank, run.tile), double(factor.root))
+    factor.root.core.whiten(run, Portable(errors), z, "probe")
     values = z.block()
     run.release(z)
     return values
@@ -89,16 +81,12 @@ def extremes(run: Runner, factor: Factorization) -> Extremes:
     A random start has about 1/d of its square in the extreme direction, and each pass gains a
     factor of 9 on all that is further off than that.
     """
-    run.reserve(6 * factor.rank * double(factor.lower).itemsize, "the estimate of errors")
+    run.reserve(6 * factor.rank * double(factor.root).itemsize, "the estimate of errors")
     passes = 3 + math.ceil(math.log10(factor.rank))
-    lower, scales = _triangle(factor), np.sqrt(on_pivots(factor, factor.variances))
-    grid = Grid.square(factor.rank, run.tile)
+    core, scales = factor.root.core, np.sqrt(on_pivots(factor, factor.variances))
 
     def apply(row: Array) -> Array:
-        half = times(run, Portable(row / scales), lower, grid)
-        return np.asarray(
-            times(run, Portable(half), conjugate(lower), grid, transpose=True) / scales
-        )
+        return np.asarray(core.times(run, core.times(run, row / scales), adjoint=True) / scales)
 
     largest = _power(apply, Normals(1, factor.rank, _SEED).block(), passes)[0]
     return Extremes(weakest(run, factor, passes)[0], largest)
@@ -112,5 +100,5 @@ def plainly_sound(run: Runner, factor: Factorization) -> bool:
     """
     with np.errstate(all="ignore"):
         trace = float(square(whitened_errors(run, factor, np.sqrt(factor.variances), 4)).sum()) / 4
-    error = rounding.relative_error(0.01 / trace, factor.rank, factor.inexact, factor.lower.dtype)
+    error = rounding.relative_error(0.01 / trace, factor.rank, factor.inexact, factor.root.dtype)
     return error < rounding.FEW_DIGITS

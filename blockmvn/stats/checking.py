@@ -1,13 +1,15 @@
 """Whether a factor, or a sample, belongs to a covariance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from blockmvn.errors import InputError, OffSupportError
-from blockmvn.factors.cholesky import Factorization
+from blockmvn.factors.compressed import measured_error
+from blockmvn.factors.permuted import Permuted
+from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import whitened_errors
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance
@@ -17,7 +19,7 @@ from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import rounding_of
 from blockmvn.tiles.source import Portable, Source, View
 from blockmvn.tiles.step import Place, Product, Runner, Step
-from blockmvn.tiles.views import Mapped, Transposed, conjugate
+from blockmvn.tiles.views import Mapped, Transposed
 
 PROBES = 8
 FALSE_ALARM = 1e-6
@@ -39,22 +41,34 @@ class Residual:
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
     sigma = sigma.jittered(factor.jitter or 0.0)
-    d = factor.d
-    order = slice(None) if factor.order is None else factor.order
+    d, root = factor.d, factor.root
     run.reserve(8 * PROBES * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
-    entry = 64 * float(np.finfo(factor.lower.dtype).eps) + 3 * factor.error
+    entry = 64 * float(np.finfo(factor.root.dtype).eps) + 3 * factor.error
     if factor.slack is not None:
         scales = np.maximum(scales, np.sqrt(3 * factor.slack / entry))
     scales[scales == 0] = scales.max() or 1.0
     probes = Normals(PROBES, d, _SEED).block() / scales
-    grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
-    half = times(run, Portable(probes[:, order]), factor.lower, grid)
-    gaps = times(run, Portable(half), conjugate(factor.lower), grid, transpose=True)
-    gaps = gaps - times(run, Portable(probes), sigma.source, sigma.grid)[:, order]
-    norms = np.nan_to_num(np.sqrt(square(gaps / scales[order]).mean(axis=0)), nan=np.inf)
+    gaps = root.times(run, root.times(run, probes), adjoint=True)
+    gaps = gaps - times(run, Portable(probes), sigma.source, sigma.grid)
+    norms = np.nan_to_num(np.sqrt(square(gaps / scales).mean(axis=0)), nan=np.inf)
     allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
-    return Residual(float(norms.max()), allowed, int(np.arange(d)[order][norms.argmax()]))
+    return Residual(float(norms.max()), allowed, int(root.order[norms[root.order].argmax()]))
+
+
+def compare(
+    run: Runner, factor: Factorization, sigma: Covariance, order: Array | None, tiles: int | None
+) -> tuple[Residual, float | None]:
+    """The residual, and a compressed root's largest error in so many tiles or all.
+
+    `order` gives the place in Σ of each of the factor's variables, if they differ.
+    """
+    if order is not None:
+        root = Permuted(factor.root, order)
+        slack = None if factor.slack is None else factor.slack[root.rows]
+        factor = replace(factor, root=root, variances=factor.variances[root.rows], slack=slack)
+    error = measured_error(run, factor, sigma, tiles)
+    return residual(run, factor, sigma), error
 
 
 @dataclass(frozen=True)
@@ -97,9 +111,9 @@ def _chi_square(statistic: Array | float, freedom: float) -> Array:
 
 def _blur(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> Array:
     """The variance that rounding adds to each whitened variable."""
-    eps = max(rounding_of(x.dtype), rounding_of(factor.lower.dtype))
+    eps = max(rounding_of(x.dtype), rounding_of(factor.root.dtype))
     errors = eps**2 * (4 * factor.variances + (0 if mean is None else square(mean)))
-    if eps > rounding_of(factor.lower.dtype):  # they came from another, coarser factor
+    if eps > rounding_of(factor.root.dtype):  # they came from another, coarser factor
         errors += eps * factor.variances
     return np.asarray(square(whitened_errors(run, factor, np.sqrt(errors), PROBES)).mean(axis=0))
 
@@ -112,7 +126,7 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
     """
     n, d = x.shape[0], factor.rank
     grid = Grid.table(n, d, run.tile)
-    whitened = run.scratch("whitened", grid, double(factor.lower, x, mean))
+    whitened = run.scratch("whitened", grid, double(factor.root, x, mean))
     try:
         whiten(run, factor, x, mean, whitened)
     except OffSupportError:
@@ -148,15 +162,8 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         columns = Transposed(z)
         finish = _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
         product = Product(columns, columns, grid.rows, sign=+1.0)
-        step = Step(
-            "compare",
-            Grid(grid.cols, grid.cols),
-            z.dtype,
-            product=product,
-            finish=finish,
-            lower=True,
-            reports=True,
-        )
+        step = Step("compare", Grid(grid.cols, grid.cols), z.dtype, product=product, lower=True)
+        step = replace(step, finish=finish, reports=True)
         largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)
         tail = special.betainc((n - 1) / 2, 0.5, max(0.0, 1 - max(largest) ** 2))
         found["a pair's correlation"] = d * (d - 1) / 2 * tail

@@ -8,17 +8,16 @@ from functools import partial
 import numpy as np
 
 from blockmvn.errors import NotPositiveDefiniteError
-from blockmvn.factors.cholesky import Factorization, cholesky
-from blockmvn.factors.factoring import Method, factorize
-from blockmvn.factors.noisy import definite_with
-from blockmvn.factors.pivoting import excused, remainder
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.pivoting import definite_with, excused, remainder
+from blockmvn.factors.root import Factorization, Method, Root
 from blockmvn.factors.sensitivity import whitened_errors
-from blockmvn.factors.substitution import backward, forward
+from blockmvn.factors.triangular import cholesky
 from blockmvn.matrices.rounding import EPS, inferred
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share
 from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.source import Portable, Source, Target, Window
+from blockmvn.tiles.source import Portable, Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 from blockmvn.tiles.views import FromHalf, Mirrored, conjugate
 
@@ -66,17 +65,14 @@ def split(
     else:
         a = replace(a, flaw=a.flaw or _NEEDS_DEFINITE)
         factor = cholesky(run, a, run.scratch("leading", a.grid, dtype, lower_share(a.first)))
-    ordered = leading if factor.order is None else leading[factor.order]
+    ordered = leading[factor.root.order]
     rank = factor.rank
     coupling = run.scratch("coupling", Grid.regular((len(rest), rank), (run.tile, run.tile)), dtype)
-    run.run(
-        forward(
-            "couple", conjugate(factor.lower), sigma.source.take(rest, ordered[:rank]), coupling
-        )
-    )
+    across = sigma.source.take(rest, ordered[:rank])
+    factor.root.core.conjugate().whiten(run, across, coupling, "couple")
     dropped = 0.0
     if rank < factor.d:
-        below = Window(factor.lower, slice(rank, factor.d), slice(0, rank))
+        below = factor.root.fixed()
         # What has a variance of ε left can have a covariance of √ε.
         share, known = excused(a, rank), sigma.rounding
         sizes = np.maximum(sigma.variances, known.cancelled * known.noise / share)
@@ -146,17 +142,17 @@ def write_complement(run: Runner, parts: Split, method: Method, out: Target) -> 
     step = replace(step, name="write", start=s.source, product=None)
     if not definite_with(run, written, inferred(own, EPS / 2, out.dtype, exact=True).noise / 2):
         with suppress(NotPositiveDefiniteError):
-            step = gram_step(run, factorize(run, s, method, run.scratch), Mirrored(out))
+            step = gram_step(run, factorize(run, s, method, run.scratch).root, Mirrored(out))
     run.run(step)
     run.release(schur)
 
 
-def gram_step(run: Runner, factor: Factorization, out: Target) -> Step:
-    """L Lᵀ in the user's order, whose rounding is relative to its own variances."""
-    grid = Grid.regular(factor.lower.shape, (run.tile, run.tile))
-    root = run.scratch("root", grid, out.dtype)
-    run.run(copy("reorder", factor.lower.take(rows=factor.rows), root))
-    product = Product(root, conjugate(root), grid.cols, sign=+1.0)
+def gram_step(run: Runner, root: Root, out: Target) -> Step:
+    """R Rᴴ, whose rounding is relative to its own variances."""
+    grid = Grid.regular(root.shape, (run.tile, run.tile))
+    formed = run.scratch("root", grid, out.dtype)
+    run.run(copy("reorder", root.matrix(), formed))
+    product = Product(formed, conjugate(formed), grid.cols, sign=+1.0)
     return Step("multiply", out.grid, out.dtype, out=out, product=product, lower=True)
 
 
@@ -164,17 +160,10 @@ def schur_step(parts: Split, out: Target, *, mirror: bool = True) -> Step:
     """S[i,j] = C[i,j] − Σₖ H[i,k] H[j,k]ᵀ."""
     product = Product(parts.coupling, conjugate(parts.coupling), parts.grid.cols)
     target = Mirrored(out) if mirror else out
-    return Step(
-        "schur",
-        out.grid,
-        out.dtype,
-        out=target,
-        start=parts.rest.source,
-        product=product,
-        lower=True,
-    )
+    start = parts.rest.source
+    return Step("schur", out.grid, out.dtype, out=target, start=start, product=product, lower=True)
 
 
-def multiplier_step(parts: Split, out: Target) -> Step:
+def multiplier(run: Runner, parts: Split, out: Target) -> None:
     """Bᵀ A⁻¹ = H L⁻¹."""
-    return backward("multiplier", parts.leading.lower, parts.coupling, out)
+    parts.leading.root.conjugate().whiten_adjoint(run, parts.coupling, out, "multiplier")

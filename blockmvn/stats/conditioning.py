@@ -6,9 +6,7 @@ import numpy as np
 
 from blockmvn.errors import InputError, OffSupportError
 from blockmvn.factors import advice, pivoting, sensitivity
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.factoring import Method
-from blockmvn.factors.substitution import backward
+from blockmvn.factors.root import Factorization, Method
 from blockmvn.matrices import rounding
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats import complement
@@ -42,7 +40,7 @@ def condition(
     parts = complement.split(run, sigma, given, rest, singular=method)
     factor = parts.leading
     z = run.scratch(
-        "whitened", Grid.table(1, factor.rank, run.tile), double(factor.lower, values, mean)
+        "whitened", Grid.table(1, factor.rank, run.tile), double(factor.root, values, mean)
     )
     known = sigma.rounding.of(given)
     slack = np.maximum(factor.unexplained, known.cancelled * known.noise)
@@ -86,17 +84,10 @@ def _mean_error(run: Runner, given: Covariance, parts: Split, gaps: Array, shift
 
 def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: int) -> InputError:
     """Names the variables that fix the one in a row of L, by their weights in its regression."""
-    order = np.arange(factor.d) if factor.order is None else factor.order
-    rank = factor.rank
-    weights = run.scratch("weights", Grid.table(1, rank, run.tile), factor.lower.dtype)
-    run.run(
-        backward(
-            "explain",
-            factor.lower,
-            Window(factor.lower, slice(row, row + 1), slice(0, rank)),
-            weights,
-        )
-    )
+    root, order, rank = factor.root, factor.root.order, factor.rank
+    weights = run.scratch("weights", Grid.table(1, rank, run.tile), root.dtype)
+    own = Window(root.fixed(), slice(row - rank, row - rank + 1), slice(0, rank))
+    root.core.conjugate().whiten_adjoint(run, own, weights, "explain")
     sizes = np.abs(weights.block()[0]) * np.sqrt(factor.variances[order[:rank]])
     others = [
         given.called(int(order[at]))

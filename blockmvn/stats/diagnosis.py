@@ -1,12 +1,13 @@
 """Why a matrix is not positive definite."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import pivoting
-from blockmvn.factors.factoring import Method, factorize
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.root import Method
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats.spectrum import Spectrum
 from blockmvn.tiles.arithmetic import double, square
@@ -75,18 +76,8 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
     negative = sigma.variances < -known.noise
     scales = np.sqrt(np.where((sigma.variances < 0) | blurred, np.nan, sigma.variances))
     finish = _Extremes(scales, 2 * sigma.precision + 1e-14)
-    reports = run.run(
-        Step(
-            "scan",
-            sigma.grid,
-            dtype,
-            start=sigma.source,
-            finish=finish,
-            lower=True,
-            first=sigma.first,
-            reports=True,
-        )
-    )
+    step = Step("scan", sigma.grid, dtype, start=sigma.source, lower=True, first=sigma.first)
+    reports = run.run(replace(step, finish=finish, reports=True))
     beyond = sorted(
         (p for found, _ in reports.values() for p in found), key=lambda p: (-abs(p[2]), p)
     )
@@ -106,8 +97,8 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
         rank = factor.rank
         kind = "definite" if factor.rank == d else "semidefinite"
         smallest = 0.0
-        culprits = np.arange(0) if factor.order is None else factor.order[rank:]
-        if factor.order is None:
+        culprits = factor.root.order[rank:]
+        if factor.root.triangular:
             smallest = spectrum.above(0.0, factor).value
             condition = spectrum.largest() / smallest
         elif rank == d:  # only just

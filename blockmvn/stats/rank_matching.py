@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.factoring import Method, attempt, factorize
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.root import Factorization, Method
+from blockmvn.factors.triangular import attempt
 from blockmvn.matrices.normals import Stream, Uniforms
 from blockmvn.matrices.validation import Covariance, validated
-from blockmvn.stats import estimation, sampling, whitening
+from blockmvn.stats import estimation, whitening
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import Labelled
@@ -59,17 +60,8 @@ def iman_conover(run: Runner, x: Source, target: Covariance, seed: int, out: Tar
     )
     factor = _target_factor(run, target)
     run.run(Step("read", table, double(), out=values, start=x))
-    run.run(
-        Step(
-            "score",
-            columns,
-            double(),
-            out=scores,
-            start=Uniforms(n, d, seed, stream=Stream.ORDER),
-            finish=_scores,
-            spare=3,
-        )
-    )
+    uniforms = Uniforms(n, d, seed, stream=Stream.ORDER)
+    run.run(replace(copy("score", uniforms, scores, _scores), grid=columns, spare=3))
     z: Source = scores
     if n > d + 1:  # then the scores' chance correlation can be taken out
         chance = run.scratch("chance", Grid.square(d, run.tile), double())
@@ -78,17 +70,7 @@ def iman_conover(run: Runner, x: Source, target: Covariance, seed: int, out: Tar
             z = white = run.scratch("white", table, double())
             whitening.whiten(run, own, scores, None, white)
     correlated = run.scratch("correlated", table, double())
-    sampling.correlate(run, factor, z, correlated, None)
+    factor.root.color(run, z, correlated)
     run.run(Step("write", table, double(), out=ranked, start=correlated))
-    run.run(
-        Step(
-            "arrange",
-            columns,
-            double(),
-            out=arranged,
-            start=ranked,
-            finish=_Arrange(values),
-            spare=3,
-        )
-    )
+    run.run(replace(copy("arrange", ranked, arranged, _Arrange(values)), grid=columns, spare=3))
     run.run(copy("write", arranged, out))

@@ -7,7 +7,8 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import pivoting
-from blockmvn.factors.factoring import Method, factorize
+from blockmvn.factors.choice import factorize
+from blockmvn.factors.root import Method
 from blockmvn.matrices import rounding
 from blockmvn.matrices.validation import Covariance, diagonal
 from blockmvn.stats import complement, nearest
@@ -44,11 +45,11 @@ def without_noise(run: Runner, sigma: Covariance) -> Covariance:
         return sigma.with_diagonal(np.where(variances > known.errors, variances, 0.0))
     if factor.slack is not None:
         gram = run.scratch("gram", sigma.grid, double(sigma.source))
-        run.run(complement.gram_step(run, factor, gram))
+        run.run(complement.gram_step(run, factor.root, gram))
         raised = np.maximum(variances, diagonal(run, gram, sigma.axis).real)
         sigma = replace(sigma, source=FromHalf(gram, "lower"), first=np.zeros_like(sigma.first))
         sigma = sigma.with_diagonal(raised)
-    run.release(factor.lower)
+    factor.root.release(run)
     return sigma
 
 

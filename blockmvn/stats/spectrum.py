@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockmvn.factors.cholesky import Factorization, attempt
+from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import solved
+from blockmvn.factors.triangular import attempt
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance
 from blockmvn.tiles.arithmetic import double, times
@@ -90,6 +91,6 @@ class Spectrum:
                 self.run, sigma.with_diagonal(sigma.variances - shift), double(sigma.source)
             ):
                 found = None if shift == unless_above else self.above(shift, factor, rough.vector)
-                self.run.release(factor.lower, failed=True)
+                factor.root.release(self.run, failed=True)
                 return found if found and found.value < unless_above else None
             margin = max(8 * margin, 2 * (rough.value - shift))

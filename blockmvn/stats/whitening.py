@@ -1,19 +1,18 @@
-"""z = L⁻¹(x − mean), and the distances and densities that follow from it."""
+"""z = R⁻¹(x − mean), and the distances, densities and solves that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import OffSupportError
 from blockmvn.factors import advice
-from blockmvn.factors.cholesky import Factorization
-from blockmvn.factors.substitution import forward
+from blockmvn.factors.root import Factorization, Root
 from blockmvn.tiles.arithmetic import Minus, RowSums, double, row_sums, square
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import rounding_of
-from blockmvn.tiles.source import Source, Target, Window
+from blockmvn.tiles.source import Source, Target
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 
 
@@ -44,37 +43,24 @@ class _Excess:
 def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z: Target) -> None:
     """With a singular factor, `rank` variables give z, and z must give the rest."""
     centered = x if mean is None else Minus(x, mean)
-    rank = factor.rank
-    order = factor.order
-    run.run(
-        forward(
-            "whiten", factor.lower, centered.take(cols=None if order is None else order[:rank]), z
-        )
-    )
-    if order is None or rank == factor.d:
+    root, rank = factor.root, factor.rank
+    root.whiten(run, centered, z)
+    if rank == factor.d:
         return
-    rest = order[rank:]
+    pivots, rest = np.split(root.order, [rank])
     grid = Grid(z.grid.rows, Axis.regular(factor.d - rank, run.tile))
     run.reserve(16 * x.shape[0], "a number for each row")
     sizes = np.sqrt(np.maximum(row_sums(run, z, z.grid, square) / max(rank, 1), 1))
-    eps = max(2 * rounding_of(source.dtype) for source in (x, factor.lower))
+    eps = 2 * max(rounding_of(x.dtype), rounding_of(root.dtype))
     least = max(1e-14, (64 * eps) ** 2) * factor.variances
     spreads = 8 * np.sqrt(np.maximum(factor.unexplained, least)[rest])
     # A large mean rounds the data, and the error of one variable passes to those it determines.
     level = np.zeros(factor.d) if mean is None else 16 * eps * np.abs(mean)
-    kept = (level[order[:rank]] / np.sqrt(factor.variances[order[:rank]])).max(initial=0)
+    kept = (level[pivots] / np.sqrt(factor.variances[pivots])).max(initial=0)
     finish = _Excess(sizes, spreads, level[rest] + kept * np.sqrt(rank * factor.variances[rest]))
-    product = Product(z, Window(factor.lower, slice(rank, factor.d), slice(0, rank)), z.grid.cols)
-    step = Step(
-        "support",
-        grid,
-        z.dtype,
-        start=centered.take(cols=rest),
-        product=product,
-        finish=finish,
-        reports=True,
-    )
-    if found := run.run(step):
+    product = Product(z, root.fixed(), z.grid.cols)
+    step = Step("support", grid, z.dtype, start=centered.take(cols=rest), product=product)
+    if found := run.run(replace(step, finish=finish, reports=True)):
         row, at, gap = min(found.values())
         raise OffSupportError(
             f"row {row} is impossible under this singular covariance: "
@@ -85,7 +71,7 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
         )
 
 
-def _root(tile: Array, _: Place) -> Array:
+def _norm(tile: Array, _: Place) -> Array:
     return np.asarray(np.sqrt(tile, out=tile))
 
 
@@ -103,10 +89,20 @@ def distances(
 ) -> None:
     """‖z‖ for each row, or with `density` the logarithm of the normal density."""
     grid = Grid(out.grid.rows, Grid.table(1, factor.rank, run.tile).cols)
-    z = run.scratch("whitened", grid, double(factor.lower, x, mean))
+    z = run.scratch("whitened", grid, double(factor.root, x, mean))
     whiten(run, factor, x, mean, z)
-    weight = 1.0 if factor.lower.dtype.kind == "c" else 0.5
-    constant = factor.d * math.log(math.pi / weight) + factor.logdet
-    finish = _Density(constant, weight) if density else _root
+    weight = 1.0 if factor.root.dtype.kind == "c" else 0.5
+    constant = factor.d * math.log(math.pi / weight) + factor.root.logdet
+    finish = _Density(constant, weight) if density else _norm
     run.run(copy("sum", RowSums(z, grid, square), out, finish))
     run.release(z)
+
+
+def substitute(run: Runner, root: Root, b: Source, out: Target, *, transpose: bool) -> None:
+    """L⁻¹b or L⁻ᴴb for each row."""
+    if not root.triangular:
+        root.refuse("substitute")
+    if transpose:
+        root.whiten_adjoint(run, b, out)
+    else:
+        root.whiten(run, b, out, "forward")

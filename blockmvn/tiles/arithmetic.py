@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -14,7 +15,12 @@ def square(values: Array) -> Array:
     return np.asarray((values * values.conj()).real)
 
 
-def double(*sources: Source | Array | None) -> DType:
+class Typed(Protocol):
+    @property
+    def dtype(self) -> DType: ...
+
+
+def double(*sources: Typed | None) -> DType:
     """float64, or complex128 if any of the sources is complex."""
     return np.result_type(np.float64, *(source.dtype for source in sources if source is not None))
 

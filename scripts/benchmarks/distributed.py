@@ -26,7 +26,7 @@ client.shutdown()
 """
 
 SIMULATION = """
-from blockmvn.factors.cholesky import cholesky_step
+from blockmvn.factors.triangular import cholesky_step
 from blockmvn.matrices.validation import Covariance
 from blockmvn.engine import forecast, schedule
 from blockmvn.storage.memory import MemoryTiles

@@ -1,0 +1,51 @@
+"""The root of a singular covariance."""
+
+import math
+
+from blockmvn.factors.root import Root
+from blockmvn.factors.triangular import Triangular
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source, Target, Window
+from blockmvn.tiles.step import Finish, Runner
+
+
+class Truncated(Root):
+    """R = [L; F], from an elimination that stopped after `rank` columns, when nothing was left.
+
+    L is the triangular root of the first `rank` variables, and they fix the others through F.
+    """
+
+    def __init__(self, inner: Triangular) -> None:
+        super().__init__(inner.shape, inner.dtype, -math.inf)
+        self.inner, self.pivots = inner, slice(0, inner.rank)
+
+    def color(self, run: Runner, z: Source, out: Target, finish: Finish | None = None) -> None:
+        self.inner.color(run, z, out, finish)
+
+    def whiten(self, run: Runner, x: Source, out: Target, name: str = "whiten") -> None:
+        self.core.whiten(run, Window(x, slice(0, x.shape[0]), self.pivots), out, name)
+
+    def times(self, run: Runner, rows: Array, *, adjoint: bool = False) -> Array:
+        return self.inner.times(run, rows, adjoint=adjoint)
+
+    def arrays(self) -> dict[str, Labelled]:
+        return self.inner.arrays()
+
+    def matrix(self) -> Source:
+        return self.inner.lower
+
+    @property
+    def core(self) -> Root:
+        return Triangular(Window(self.inner.lower, self.pivots, self.pivots), math.nan)
+
+    def fixed(self) -> Source:
+        return Window(self.inner.lower, slice(self.rank, self.d), self.pivots)
+
+    def admitted(self, run: Runner, tile: int) -> Root:
+        return Truncated(self.inner.admitted(run, tile))
+
+
+def truncated(inner: Triangular) -> Root:
+    """The root that the columns of a pivoted elimination make."""
+    return Truncated(inner) if inner.rank < inner.d else inner
