@@ -1,5 +1,7 @@
 """What the command line needs beyond the public calls. It imports no other part of the engine."""
 
+import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,13 +14,15 @@ from blockmvn.api.factor import as_factor, refuse_settings
 from blockmvn.api.matrices import hints_from, open_with
 from blockmvn.api.matrix import Matrix
 from blockmvn.api.operations import Operations
-from blockmvn.api.planning import plan
-from blockmvn.calls.call import Call
+from blockmvn.calls.call import Call, current_call
 from blockmvn.calls.sigma import Recipe
+from blockmvn.engine import dry_run
+from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.formats.choice import Without
 from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.inputs.arrays import MatrixLike, load
+from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
 
 __all__ = [
@@ -92,4 +96,29 @@ def describe(source: MatrixLike) -> dict[str, Any]:
         "labels": list(labels) if labels else None,
         "warning": array.warning,
         **({"chunks": list(array.source.chunk[: array.ndim])} if array.source.chunk else {}),
+    }
+
+
+def plan(
+    call: Callable[[int | None, str], object], n: int | None, out: str | None
+) -> dict[str, Any]:
+    """The cost of `call(n, out)`, from a dry run of it."""
+    run = DryRun(0 if n is None else whole_number("n", n, 0))
+    with replace(current_call(), dry=run).entered():
+        call(n and min(n, dry_run.MOST_ROWS), out or "planned.zarr")
+    job = run.jobs[0]
+    side = -(-job.d // job.tile)
+    place = folder_at(job.options.scratch or os.path.dirname(out or "") or ".")
+    return {
+        "d": job.d,
+        "n": n,
+        "tile": job.tile,
+        "tiles": side * (side + 1) // 2,
+        "memory": int(job.budget.memory),
+        "workers": run.workers,
+        "tasks": run.tasks,
+        "peak_memory": run.peak_memory,
+        "estimated_seconds": round(run.seconds, 2),
+        "disk": run.disk,
+        "free_disk": (place.free() or (0, None))[1],
     }

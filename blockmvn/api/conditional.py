@@ -94,9 +94,9 @@ class _Given(Basis):
         return self.found.admitted(job)
 
     def factorize(self, job: Job) -> Factorization:
-        if job.workspace.draft or not self.factor:  # a resumable job always takes the same steps
+        if job.workspace.keeps or not self.factor:  # a resumable job always takes the same steps
             factor = conditioning.conditional_factor(job, self.conditioned(job), self.method(job))
-            if job.workspace.draft:
+            if job.workspace.keeps:
                 return factor
             self.factor = factor
         return self.factor.admitted(job)

@@ -7,14 +7,15 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ParamSpec, TypeVar
 
 from blockmvn import messages
 from blockmvn.calls.guard import Watch, check_arguments, check_output
-from blockmvn.calls.outputs import Output, output_at
+from blockmvn.calls.outputs import FileOutput, Output, output_at
 from blockmvn.calls.request import Identity, Request
 from blockmvn.engine import machine
+from blockmvn.engine.dry_run import DryJob, DryRun
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, ProcessMemory
 from blockmvn.engine.workspace import Workspace
@@ -62,6 +63,8 @@ class Call:
 
     options: Options
     out: Location | None = None
+    dry: DryRun | None = field(default_factory=lambda: getattr(_current.get(None), "dry", None))
+    """Where to record the work, in place of doing it. A call within a dry one is dry too."""
 
     @contextmanager
     def entered(self) -> Iterator[None]:
@@ -109,6 +112,12 @@ class Call:
             return self.compute(request, work)
         out = output_at(self.out, group)
         with _running(request):
+            if self.dry:
+                with DryJob(self.options, self.dry) as job:
+                    job.choose_tile(request.workload)
+                    if isinstance(out, FileOutput):  # what is there already does not matter
+                        out.prepare(job)
+                    return work(job)
             return self._store(request, work, out, reuse)
 
     def _store(self, request: Request, work: Work, out: Output, reuse: bool) -> Result:

@@ -32,7 +32,6 @@ from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Portable
-from blockmvn.tiles.step import envelope
 
 Inputs = dict[str, Labelled | None]
 
@@ -224,7 +223,7 @@ class Recipe(Basis):
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
         if not self.tolerance:
-            share = lower_share(envelope(self.sigma.source, grid.rows))
+            share = lower_share(job.envelope(self.sigma.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
         method = replace(self.method, usual_tile=self.ordering_tile(job))
         factor = factorize(job, validated(job, self.sigma), method, room)

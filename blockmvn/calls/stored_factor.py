@@ -24,7 +24,7 @@ def facts(factor: Factorization) -> dict[str, Any]:
 def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
     """One number for each variable, kept beside a result."""
     column = Portable(values[:, None])
-    if not job.workspace.draft:
+    if not job.workspace.keeps:
         return Labelled(column, rows=labels, ndim=1)
     grid = Grid.regular(column.shape, (min(max(job.tile**2, 1024), STRIP), 1))
     target = job.result(grid, values.dtype, name=name, vector=True)

@@ -7,24 +7,23 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, command, written
+from blockmvn.cli.command import Arguments, Report, command
 
 
-@click.command(epilog="Example: blockmvn schur sigma.zarr --leading 10000 -o schur.zarr")
-@flags.sigma
-@click.option("--leading", type=int, required=True, help="How many variables the block A has.")
-@click.option("--ldl", is_flag=True, help="Write the multiplier and A as well.")
-@flags.out("the Schur complement")
-@flags.reading
-@flags.running
-@command
+@command(
+    "Example: blockmvn schur sigma.zarr --leading 10000 -o schur.zarr",
+    flags.sigma,
+    click.option("--leading", type=int, required=True, help="How many variables the block A has."),
+    click.option("--ldl", is_flag=True, help="Write the multiplier and A as well."),
+    flags.out("the Schur complement"),
+    flags.reading,
+)
 def schur(args: Arguments) -> Report:
     """The Schur complement C - Bᵀ A⁻¹ B of Σ = [A B; Bᵀ C]."""
-    arguments = args.matrix(args.sigma), args.leading, args.out
-    result = (
-        bm.block_ldl(*arguments, **args.run).schur if args.ldl else bm.schur(*arguments, **args.run)
-    )
-    return written(result, args.out)
+    inputs = args.matrix(args.sigma), args.leading
+    if args.ldl:
+        return args.written(args.call(bm.block_ldl, *inputs).schur)
+    return args.write(bm.schur, *inputs)
 
 
 def _values(args: Arguments) -> Any:
@@ -38,29 +37,28 @@ def _values(args: Arguments) -> Any:
     return bm.open(args["values"], columns=args.value_column) if picks else args["values"]
 
 
-@click.command(
-    epilog="\b\nExamples:\n"
+@command(
+    "\b\nExamples:\n"
     "  blockmvn condition sigma.zarr --given 0:155 --values zinc.npy -o kriged.zarr\n"
-    "  blockmvn condition sigma.zarr --given 0,3 --values 1.5,-2 -n 100 -o samples.zarr"
+    "  blockmvn condition sigma.zarr --given 0,3 --values 1.5,-2 -n 100 -o samples.zarr",
+    flags.sigma,
+    click.option(
+        "--given",
+        type=flags.Names(),
+        required=True,
+        help="Labels, or positions such as 3 or 0:155.",
+    ),
+    click.option(
+        "--values", type=flags.PathOrNumber(), required=True, help="A file, or numbers with commas."
+    ),
+    click.option("--value-column", help="The column of the --values file, if it has several."),
+    flags.mean,
+    flags.out("the result: by default the columns mean and variance"),
+    click.option("-n", "--n", "n", type=int, help="Write this many conditional samples."),
+    flags.seed,
+    click.option("--covariance", is_flag=True, help="Write the conditional covariance."),
+    flags.matrix_or_kernel,
 )
-@flags.sigma
-@click.option(
-    "--given", type=flags.Names(), required=True, help="Labels, or positions such as 3 or 0:155."
-)
-@click.option(
-    "--values", type=flags.PathOrNumber(), required=True, help="A file, or numbers with commas."
-)
-@click.option("--value-column", help="The column of the --values file, if it has several.")
-@flags.mean
-@flags.out("the result: by default the columns mean and variance")
-@click.option("-n", "--n", "n", type=int, help="Write this many conditional samples.")
-@flags.seed
-@click.option("--covariance", is_flag=True, help="Write the conditional covariance.")
-@flags.kernel
-@flags.columns
-@flags.reading
-@flags.running
-@command
 def condition(args: Arguments) -> Report:
     """The distribution of the other variables, given the values of some."""
     from blockmvn.api.commands import deferred, mean_and_variance
@@ -71,84 +69,68 @@ def condition(args: Arguments) -> Report:
         args.matrix_or_kernel(args.sigma), args["given"], _values(args), mean=args.mean, **args.run
     )
     if args.n is not None:
-        return written(given.sample(args.n, args.out, seed=args.seed, **args.run), args.out)
+        return args.write(given.sample, args.n, seed=args.seed)
     if args.covariance:
-        return written(given.covariance(args.out, **args.run), args.out)
-    return written(mean_and_variance(given, args.out), args.out)
+        return args.write(given.covariance)
+    return args.written(mean_and_variance(given, args.out))
 
 
-@click.command(epilog="Example: blockmvn diagnose correlations.csv")
-@flags.sigma
-@flags.reading
-@flags.running
-@command
+@command("Example: blockmvn diagnose correlations.csv", flags.sigma, flags.reading)
 def diagnose(args: Arguments) -> Report:
     """Say whether a matrix is a valid covariance, and which variables are at fault."""
     return vars(bm.diagnose(args.matrix(args.sigma), **args.run))
 
 
-@click.command(epilog="Example: blockmvn repair correlations.xlsx -o repaired.csv")
-@flags.sigma
-@flags.out("the repaired matrix")
-@click.option(
-    "--method",
-    type=click.Choice(["nearest", "shrink"]),
-    help="Default: nearest, which works in memory.",
+@command(
+    "Example: blockmvn repair correlations.xlsx -o repaired.csv",
+    flags.sigma,
+    flags.out("the repaired matrix"),
+    click.option(
+        "--method",
+        type=click.Choice(["nearest", "shrink"]),
+        help="Default: nearest, which works in memory.",
+    ),
+    click.option("--min-eigenvalue", type=float, help="On the correlation scale. Default: 1e-8."),
+    flags.reading,
 )
-@click.option("--min-eigenvalue", type=float, help="On the correlation scale. Default: 1e-8.")
-@flags.reading
-@flags.running
-@command
 def repair(args: Arguments) -> Report:
     """Write a positive definite matrix close to SIGMA, with the same variances."""
     settings = args.given("method", "min_eigenvalue")
-    return written(
-        bm.repair(args.matrix(args.sigma), args.out, **settings, **args.run).matrix, args.out
-    )
+    return args.written(args.call(bm.repair, args.matrix(args.sigma), **settings).matrix)
 
 
-@click.command(
-    "latent-correlation",
-    epilog="\b\nExample:\n  blockmvn latent-correlation target.csv --margins "
+@command(
+    "\b\nExample:\n  blockmvn latent-correlation target.csv --margins "
     "'bernoulli(p=p.csv)' -o latent.zarr",
+    click.argument("target", type=flags.PATH),
+    flags.out("the latent correlation"),
+    flags.shaping,
+    click.option(
+        "--kind",
+        type=click.Choice(["pearson", "spearman", "kendall"]),
+        help="Of the target. Default: pearson.",
+    ),
+    flags.reading,
 )
-@click.argument("target", type=flags.PATH)
-@flags.out("the latent correlation")
-@flags.shaping
-@click.option(
-    "--kind",
-    type=click.Choice(["pearson", "spearman", "kendall"]),
-    help="Of the target. Default: pearson.",
-)
-@flags.reading
-@flags.running
-@command
 def latent_correlation(args: Arguments) -> Report:
     """The correlation to simulate from, to get TARGET after the margins."""
     if (margins := args.distributions()) is None:
         raise click.UsageError("Missing option '--margins'.")
-    return written(
-        bm.latent_correlation(
-            args.matrix(args.target), margins, args.out, **args.given("kind", "df"), **args.run
-        ),
-        args.out,
-    )
+    target = args.matrix(args.target)
+    return args.write(bm.latent_correlation, target, margins, **args.given("kind", "df"))
 
 
-@click.command(
-    "iman-conover", epilog="Example: blockmvn iman-conover design.csv target.csv -o reordered.csv"
+@command(
+    "Example: blockmvn iman-conover design.csv target.csv -o reordered.csv",
+    click.argument("data", type=flags.PATH),
+    click.argument("correlation", type=flags.PATH),
+    flags.out("the reordered table"),
+    flags.columns,
+    flags.seed,
+    flags.reading,
 )
-@click.argument("data", type=flags.PATH)
-@click.argument("correlation", type=flags.PATH)
-@flags.out("the reordered table")
-@flags.columns
-@flags.seed
-@flags.reading
-@flags.running
-@command
 def iman_conover(args: Arguments) -> Report:
     """Reorder the columns of DATA to a rank CORRELATION."""
     correlation = args.matrix(args.correlation, main=False)
     table = args.table(args.data, table=True)
-    result = bm.iman_conover(table, correlation, args.out, seed=args.seed, **args.run)
-    return written(result, args.out)
+    return args.write(bm.iman_conover, table, correlation, seed=args.seed)

@@ -10,15 +10,35 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
+import blockmvn as bm
 from blockmvn.cli import flags
+from blockmvn.cli.flags import Decorator
 
 Report = Mapping[str, Any]
+Action = Callable[["Arguments"], Report]
 _SIZES = ("memory", "peak_memory", "disk", "free_disk")
 _ALWAYS = ("d", "seconds", "seed", "logdet", "rank")
+
+
+_EXAMPLES = """\b
+Examples:
+  blockmvn generate toeplitz 20000 -o sigma.zarr
+  blockmvn plan sigma.zarr -n 1000 --memory 512MiB
+  blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1 --memory 512MiB
+  blockmvn run configs/demo.toml
+
+Exit status: 0 done, 1 refused or failed, 2 wrong call, 130 interrupted.
+"""
+
+
+@click.group(epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(bm.__version__, prog_name="blockmvn")
+def cli() -> None:
+    """Factor and sample covariance matrices too big for memory."""
 
 
 def _is_file(value: object) -> bool:
@@ -28,13 +48,16 @@ def _is_file(value: object) -> bool:
 class Arguments:
     """The values of a command's parameters, as attributes."""
 
-    def __init__(self, values: dict[str, Any]) -> None:
-        self._values, self._indexed = values, False
+    def __init__(self, values: dict[str, Any], indexed: bool = False) -> None:
+        self._values, self._indexed = values, indexed
 
     def __getattr__(self, name: str) -> Any:
         return self._values[name]
 
     __getitem__ = __getattr__
+
+    def replaced(self, **values: Any) -> "Arguments":
+        return Arguments(self._values | values, self._indexed)
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: self._values[name] for name in names if self._values.get(name) is not None}
@@ -84,8 +107,6 @@ class Arguments:
 
     def matrix(self, path: str, *, main: bool = True) -> Any:
         """A covariance, opened as the flags say. A stored factor stays a path."""
-        import blockmvn as bm
-
         if main:
             matrix = self.table(path, *flags.READING)
         else:
@@ -94,8 +115,6 @@ class Arguments:
 
     def matrix_or_kernel(self, path: str) -> Any:
         """The same, or with --model the kernel of the points in it, which is never written out."""
-        import blockmvn as bm
-
         if not self.given("model"):
             if stray := self.given("columns", *flags.KERNEL):
                 raise click.UsageError(f"--{next(iter(stray))} goes with --model.")
@@ -109,6 +128,23 @@ class Arguments:
     def distributions(self) -> Any:
         margins = list(self.margins or ())
         return margins[0] if len(margins) == 1 else margins or None
+
+    def call(self, function: Callable[..., Any], *inputs: Any, **settings: Any) -> Any:
+        return function(*inputs, self.out, **settings, **self.run)
+
+    def write(self, function: Callable[..., Any], *inputs: Any, **settings: Any) -> Report:
+        """Make a call that writes a Matrix to --out."""
+        return self.written(self.call(function, *inputs, **settings))
+
+    def written(self, result: Any, **more: Any) -> Report:
+        facts = {key: value for key, value in result.attrs.items() if key not in ("format", "kind")}
+        return {
+            "out": self.out,
+            "shape": list(result.shape),
+            "d": result.shape[-1],
+            **facts,
+            **more,
+        }
 
 
 def _say(text: str) -> None:
@@ -176,40 +212,43 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
         _say(f"{found['out']}: {', '.join(facts) or 'done'} ({found['seconds']:.1f} s)")
 
 
-def command(function: Callable[[Arguments], Report]) -> Callable[..., Report]:
+def command(
+    example: str, *parameters: Decorator, last: Decorator = flags.running, group: click.Group = cli
+) -> Callable[[Action], click.Command]:
+    """Adds a command that is named after its function, and takes the run options `last`."""
+
+    def add(action: Action) -> click.Command:
+        run = functools.wraps(action)(lambda **values: _reported(action, values))
+        name = action.__name__.replace("_", "-")
+        return group.command(name, epilog=example)(flags.together(*parameters, last)(run))
+
+    return add
+
+
+def _reported(action: Action, values: dict[str, Any]) -> Report:
     """Run a command, and print its report: on stdout, or as a summary if it wrote a result."""
+    from blockmvn.api.commands import reading
 
-    @functools.wraps(function)
-    def wrapped(**values: Any) -> Report:
-        from blockmvn.api.commands import reading
-        from blockmvn.errors import BlockMVNError
-
-        try:
-            with _messages_to_stderr():
-                args = Arguments(values)
-                with reading(values.get("out"), **args.run):
-                    began = time.perf_counter()
-                    args.open_side_files()
-                    found = function(args)
-                report = {**found, "seconds": round(time.perf_counter() - began, 3)}
-        except (BlockMVNError, OSError) as error:
-            _say(f"error: {error}")
-            raise click.exceptions.Exit(1) from None
-        except MemoryError:
-            _say("error: the machine ran out of memory. Lower --memory, or close other programs.")
-            raise click.exceptions.Exit(1) from None
-        # A config that runs with --json prints one object for all its steps.
-        if not (click.get_current_context().obj or {}).get("collect"):
-            _print(report, values["json"], to_stdout="out" not in report)
-        if report.get("ok") is False:
-            _say(f"error: {report['problems'][0]}")
-            raise click.exceptions.Exit(1)
-        return report
-
-    return wrapped
+    try:
+        with _messages_to_stderr():
+            args = Arguments(values)
+            with reading(values.get("out"), **args.run):
+                began = time.perf_counter()
+                args.open_side_files()
+                found = action(args)
+            report = {**found, "seconds": round(time.perf_counter() - began, 3)}
+    except (bm.BlockMVNError, OSError) as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("the machine ran out of memory. Lower --memory, or close other programs.")
+    # A config that runs with --json prints one object for all its steps.
+    if not (click.get_current_context().obj or {}).get("collect"):
+        _print(report, values["json"], to_stdout="out" not in report)
+    if report.get("ok") is False:
+        _fail(report["problems"][0])
+    return report
 
 
-def written(result: Any, out: str, **more: Any) -> Report:
-    """The report on a Matrix that a command wrote."""
-    facts = {key: value for key, value in result.attrs.items() if key not in ("format", "kind")}
-    return {"out": out, "shape": list(result.shape), "d": result.shape[-1], **facts, **more}
+def _fail(message: str) -> NoReturn:
+    _say(f"error: {message}")
+    raise click.exceptions.Exit(1) from None

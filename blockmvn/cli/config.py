@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, command
+from blockmvn.cli.command import Arguments, Report, cli, command
 
 
 def _refuse(message: str) -> Exception:
@@ -52,16 +52,15 @@ def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
     return found
 
 
+def _values(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
+    if not param.multiple:
+        return _value(param, value, folder, where)
+    return [
+        _value(param, v, folder, where) for v in (value if isinstance(value, list) else [value])
+    ]
+
+
 def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
-    if param.multiple:
-        return [
-            _single(param, v, folder, where)
-            for v in (value if isinstance(value, list) else [value])
-        ]
-    return _single(param, value, folder, where)
-
-
-def _single(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
     if isinstance(value, list) and isinstance(param.type, flags.Names | flags.PathOrNumber):
         return value
     if isinstance(value, str) and isinstance(param.type, flags.PathType):
@@ -81,17 +80,15 @@ def _single(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
         raise _refuse(f"{where}: {param.name}: {error.message}") from None
 
 
-def _steps(
-    path: str, root: Any, overrides: dict[str, Any]
-) -> list[tuple[click.Command, dict[str, Any]]]:
+def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, dict[str, Any]]]:
     """Every step with its values, all checked before the first one runs."""
     shared = _load(path)
-    commands = _commands(root)
+    commands = _commands(cli)
     folder = os.path.dirname(path)
     steps = shared.pop("step", [{}])
     if not (steps and isinstance(steps, list) and all(isinstance(step, dict) for step in steps)):
         raise _refuse(f"{path}: write each step under a line [[step]].")
-    default, checked, known = shared.pop("command", "simulate"), [], set()
+    default, checked, lacks, known = shared.pop("command", "simulate"), [], [], set()
     for number, step in enumerate(steps, 1):
         where = f"{path}, step {number}" if len(steps) > 1 else path
         if (name := str(step.pop("command", default)).replace("_", "-")) not in commands:
@@ -101,36 +98,24 @@ def _steps(
         if unknown := [key for key in step if key not in params]:
             raise _unknown("key", unknown[0], list(params), where)
         given = {key: value for key, value in {**shared, **step}.items() if key in params}
-        values = {key: _value(params[key], value, folder, where) for key, value in given.items()}
+        values = {key: _values(params[key], value, folder, where) for key, value in given.items()}
         values.update({key: value for key, value in overrides.items() if key in params})
         missing = [key for key, param in params.items() if param.required and key not in values]
-        checked.append(
-            (
-                commands[name],
-                values,
-                f"{where}: {name} needs the key {missing[0]}." if missing else "",
-            )
-        )
+        lacks += [f"{where}: {name} needs the key {key}." for key in missing]
+        checked.append((commands[name], values))
     if unknown := [key for key in shared if key not in known]:
         raise _unknown("key", unknown[0], sorted(known), path)
-    if complaint := next((complaint for _, _, complaint in checked if complaint), None):
-        raise _refuse(complaint)
-    return [(step, values) for step, values, _ in checked]
+    if lacks:
+        raise _refuse(lacks[0])
+    return checked
 
 
-@click.command(epilog="Example: blockmvn run configs/demo.toml")
-@click.argument("config", type=flags.PATH)
-@flags.running
-@command
+@command("Example: blockmvn run configs/demo.toml", click.argument("config", type=flags.PATH))
 def run(args: Arguments) -> Report:
     """Run the steps of a TOML file. Flags override its run options."""
     context = click.get_current_context()
-    overrides = {**args.given(*flags.RUNNING), "overwrite": args.overwrite or None}
-    steps = _steps(
-        args.config,
-        context.find_root().command,
-        {k: v for k, v in overrides.items() if v is not None},
-    )
+    overrides = args.replaced(overwrite=args.overwrite or None).given(*flags.RUNNING)
+    steps = _steps(args.config, overrides)
     reports, merged = [], {}
     context.obj = {"collect": args.json}
     for step, values in steps:

@@ -6,78 +6,97 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, command, written
+from blockmvn.cli.command import Arguments, Report, command
 
-
-@click.command(epilog="Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB")
-@flags.sigma
-@flags.out("the factor")
-@flags.factoring
-@click.option(
+_extend = click.option(
     "--extend", type=flags.PATH, help="A stored factor of SIGMA's leading block, to add to."
 )
-@flags.kernel
-@flags.columns
-@flags.reading
-@flags.running
-@command
+_sampling = flags.together(
+    flags.mean,
+    flags.seed,
+    flags.shaping,
+    click.option(
+        "--start", type=int, help="The first row of the seed's endless sample. Default: 0."
+    ),
+    click.option("--factor", type=flags.PATH, help="Keep the factor here."),
+)
+
+
+@command(
+    "Example: blockmvn factor sigma.zarr -o factor.zarr --memory 512MiB",
+    flags.sigma,
+    flags.out("the factor"),
+    flags.factoring,
+    _extend,
+    flags.matrix_or_kernel,
+)
 def factor(args: Arguments) -> Report:
     """Store the Cholesky factor of a covariance."""
+    result = _factor(args)
+    return args.written(result.lower, d=result.lower.shape[0], logdet=result.logdet)
+
+
+def _factor(args: Arguments) -> Any:
     settings = args.given(*flags.FACTORING)
     if args.extend and settings:
         raise click.UsageError(
             f"--extend keeps the factor's settings, so leave out --{next(iter(settings))}."
         )
     factorize = bm.open_factor(args.extend).extend if args.extend else bm.cholesky
-    result = factorize(args.matrix_or_kernel(args.sigma), args.out, **settings, **args.run)
-    return written(result.lower, args.out, d=result.lower.shape[0], logdet=result.logdet)
+    return args.call(factorize, args.matrix_or_kernel(args.sigma), **settings)
 
 
-@click.command(epilog="Example: blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1")
-@flags.sigma
-@click.option("-n", "--n", "n", type=int, required=True, help="How many samples.")
-@flags.out("the samples, one a row")
-@flags.mean
-@flags.seed
-@flags.shaping
-@click.option("--start", type=int, help="The first row of the seed's endless sample. Default: 0.")
-@click.option("--factor", type=flags.PATH, help="Keep the factor here.")
-@flags.factoring
-@flags.kernel
-@flags.columns
-@flags.reading
-@flags.running
-@command
+@command(
+    "Example: blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1",
+    flags.sigma,
+    click.option("-n", "--n", "n", type=int, required=True, help="How many samples."),
+    flags.out("the samples, one a row"),
+    _sampling,
+    flags.factoring,
+    flags.matrix_or_kernel,
+)
 def simulate(args: Arguments) -> Report:
     """Draw samples from a covariance or a stored factor."""
+    return args.written(_simulate(args))
+
+
+def _simulate(args: Arguments) -> Any:
     settings = args.given("mean", "seed", "start", "factor", "df", *flags.FACTORING)
-    settings["margins"] = args.distributions()
-    samples = bm.simulate(
-        args.matrix_or_kernel(args.sigma), args.n, args.out, **settings, **args.run
-    )
-    return written(samples, args.out)
+    sigma = args.matrix_or_kernel(args.sigma)
+    return args.call(bm.simulate, sigma, args.n, margins=args.distributions(), **settings)
 
 
-@click.command(epilog="Example: blockmvn plan sigma.zarr -n 1000 --memory 512MiB")
-@flags.sigma
-@click.option("-n", "--n", "n", type=int, help="How many samples. Default: only the factor.")
-@click.option("--dtype", type=click.Choice(["float64", "float32"]), help="The factor's precision.")
-@flags.kernel
-@flags.columns
-@flags.reading
-@flags.running
-@command
+@command(
+    "Example: blockmvn plan sigma.zarr -n 1000 --memory 512MiB",
+    flags.sigma,
+    click.option("-n", "--n", "n", type=int, help="How many samples. Default: only the factor."),
+    flags.out("the result. Default: Zarr, in this folder", required=False),
+    _sampling,
+    flags.factoring,
+    _extend,
+    flags.matrix_or_kernel,
+)
 def plan(args: Arguments) -> Report:
-    """Show what a run would need, without computing."""
+    """Show what a run would need, without computing.
+
+    It is a dry run of `simulate`, or without -n of `factor`, and takes their flags.
+    """
     from blockmvn.api import commands
 
-    return commands.plan(args.matrix_or_kernel(args.sigma), args.n, args.dtype, **args.run)
+    if args.extend and args.n is not None:
+        raise click.UsageError("Choose either -n or --extend.")
+
+    def call(n: int | None, out: str) -> None:
+        if n is None and commands.is_factor(args.sigma):
+            n = 0  # there is nothing left to do
+        (_factor if n is None else _simulate)(args.replaced(n=n, out=out))
+
+    return commands.plan(call, args.n, args.out)
 
 
 _data = flags.together(
     flags.sigma, click.argument("data", type=flags.PATH), flags.out("the result"), flags.columns
 )
-_common = flags.together(flags.factoring, flags.reading, flags.running, command)
 
 
 def _apply(args: Arguments, method: str, **settings: Any) -> Report:
@@ -87,14 +106,17 @@ def _apply(args: Arguments, method: str, **settings: Any) -> Report:
     data = [args.table(args.data, table=True)] if args.given("data") else []
     operations = operations_on(sigma, **args.given(*flags.FACTORING))
     settings |= args.given("mean")
-    return written(getattr(operations, method)(*data, args.out, **settings, **args.run), args.out)
+    return args.write(getattr(operations, method), *data, **settings)
 
 
-@click.command(epilog="Example: blockmvn solve factor.zarr b.npy -o x.zarr")
-@_data
-@click.option("--triangular", is_flag=True, help="Solve with L instead of Σ.")
-@click.option("--transpose", is_flag=True, help="Solve with Lᵀ instead of Σ.")
-@_common
+@command(
+    "Example: blockmvn solve factor.zarr b.npy -o x.zarr",
+    _data,
+    click.option("--triangular", is_flag=True, help="Solve with L instead of Σ."),
+    click.option("--transpose", is_flag=True, help="Solve with Lᵀ instead of Σ."),
+    flags.factoring,
+    flags.reading,
+)
 def solve(args: Arguments) -> Report:
     """Solve Σ x = b for each column b of DATA."""
     if args.triangular or args.transpose:
@@ -102,10 +124,13 @@ def solve(args: Arguments) -> Report:
     return _apply(args, "solve")
 
 
-@click.command(epilog="Example: blockmvn inverse factor.zarr -o precision.zarr")
-@flags.sigma
-@flags.out("the inverse")
-@_common
+@command(
+    "Example: blockmvn inverse factor.zarr -o precision.zarr",
+    flags.sigma,
+    flags.out("the inverse"),
+    flags.factoring,
+    flags.reading,
+)
 def inverse(args: Arguments) -> Report:
     """Write Σ⁻¹."""
     return _apply(args, "inverse")
@@ -115,8 +140,9 @@ def _on_rows(method: str, summary: str) -> click.Command:
     def run(args: Arguments) -> Report:
         return _apply(args, method)
 
-    epilog = f"Example: blockmvn {method} factor.zarr data.npy -o result.zarr"
-    return click.command(method, help=summary, epilog=epilog)(_data(flags.mean(_common(run))))
+    run.__name__, run.__doc__ = method, summary
+    example = f"Example: blockmvn {method} factor.zarr data.npy -o result.zarr"
+    return command(example, _data, flags.mean, flags.factoring, flags.reading)(run)
 
 
 correlate = _on_rows("correlate", "Give the uncorrelated rows of DATA the covariance Σ.")

@@ -4,15 +4,16 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, command, written
+from blockmvn.cli.command import Arguments, Report, cli, command
 
 
-@click.command(epilog="Example: blockmvn info samples.zarr")
-@click.argument("path", type=flags.PATH)
-@flags.columns
-@flags.reading
-@flags.as_json
-@command
+@command(
+    "Example: blockmvn info samples.zarr",
+    click.argument("path", type=flags.PATH),
+    flags.columns,
+    flags.reading,
+    last=flags.as_json,
+)
 def info(args: Arguments) -> Report:
     """Show what a file or a result holds, and how it is understood."""
     from blockmvn.api.commands import describe
@@ -20,68 +21,68 @@ def info(args: Arguments) -> Report:
     return describe(args.matrix(args.path))
 
 
-@click.command(epilog="Example: blockmvn covariance iris.csv --groups species -o sigma.zarr")
-@click.argument("data", type=flags.PATH)
-@flags.out("the covariance")
-@flags.columns
-@flags.table
-@click.option(
-    "--groups", type=flags.PathOrName(), help="Pool within groups: a column of DATA, or a file."
+@command(
+    "Example: blockmvn covariance iris.csv --groups species -o sigma.zarr",
+    click.argument("data", type=flags.PATH),
+    flags.out("the covariance"),
+    flags.columns,
+    flags.table,
+    click.option(
+        "--groups", type=flags.PathOrName(), help="Pool within groups: a column of DATA, or a file."
+    ),
+    click.option("--correlation", is_flag=True, help="Write correlations."),
+    click.option(
+        "--missing", type=click.Choice(["drop", "pairwise"]), help="Default: refuse missing values."
+    ),
 )
-@click.option("--correlation", is_flag=True, help="Write correlations.")
-@click.option(
-    "--missing", type=click.Choice(["drop", "pairwise"]), help="Default: refuse missing values."
-)
-@flags.running
-@command
 def covariance(args: Arguments) -> Report:
     """The sample covariance of the rows of DATA."""
     table = args.table(args.data, "name", *flags.TEXT, table=True, groups=args.groups)
     settings = args.given("groups", "correlation", "missing")
-    return written(bm.covariance(table, args.out, **settings, **args.run), args.out)
+    return args.write(bm.covariance, table, **settings)
 
 
-@click.command(epilog="Example: blockmvn verify factor.zarr --sigma sigma.zarr")
-@click.argument("result", type=flags.PATH)
-@click.argument("against", metavar="[SIGMA]", type=flags.PATH, required=False)
-@click.option("--sigma", type=flags.PATH, help="The covariance that a factor or samples belong to.")
-@flags.mean
-@flags.kernel
-@flags.columns
-@click.option(
-    "--all-tiles", is_flag=True, help="Hold every tile of a compressed factor to its tolerance."
+@command(
+    "Example: blockmvn verify factor.zarr --sigma sigma.zarr",
+    click.argument("result", type=flags.PATH),
+    click.argument("against", metavar="[SIGMA]", type=flags.PATH, required=False),
+    click.option(
+        "--sigma", type=flags.PATH, help="The covariance that a factor or samples belong to."
+    ),
+    flags.mean,
+    flags.kernel,
+    flags.columns,
+    click.option(
+        "--all-tiles", is_flag=True, help="Hold every tile of a compressed factor to its tolerance."
+    ),
+    flags.reading,
 )
-@flags.reading
-@flags.running
-@command
 def verify(args: Arguments) -> Report:
     """Check a result's checksums, and given SIGMA its numbers. Exits with 1 if it is wrong."""
     sigma = args.sigma or args.against
-    found = bm.verify(
-        args.result,
-        sigma and args.matrix_or_kernel(sigma),
-        **args.given("mean", "all_tiles"),
-        **args.run,
-    )
+    sigma = sigma and args.matrix_or_kernel(sigma)
+    found = bm.verify(args.result, sigma, **args.given("mean", "all_tiles"), **args.run)
     return {"ok": found.ok, **vars(found)}
 
 
-@click.command(epilog="Example: blockmvn plot samples.zarr --variables 0,1 -o scatter.png")
-@click.argument("source", type=flags.PATH)
-@flags.out("the picture, .png or .svg")
-@click.option(
-    "--kind",
-    type=click.Choice(["scatter", "whitening", "heatmap", "map"]),
-    help="Default: by the input.",
+@command(
+    "Example: blockmvn plot samples.zarr --variables 0,1 -o scatter.png",
+    click.argument("source", type=flags.PATH),
+    flags.out("the picture, .png or .svg"),
+    click.option(
+        "--kind",
+        type=click.Choice(["scatter", "whitening", "heatmap", "map"]),
+        help="Default: by the input.",
+    ),
+    click.option("--variables", type=flags.Names(), help="The two to scatter. Default: 0,1."),
+    click.option(
+        "--sigma", type=flags.PATH, help="The covariance or factor that gives the ellipses."
+    ),
+    click.option("--points", type=flags.PATH, help="For a map, where the variables are."),
+    flags.columns,
+    click.option("--row", type=int, help="For a map, the sample to show. Default: 0."),
+    flags.reading,
 )
-@click.option("--variables", type=flags.Names(), help="The two to scatter. Default: 0,1.")
-@click.option("--sigma", type=flags.PATH, help="The covariance or factor that gives the ellipses.")
-@click.option("--points", type=flags.PATH, help="For a map, where the variables are.")
-@flags.columns
-@click.option("--row", type=int, help="For a map, the sample to show. Default: 0.")
-@flags.reading
-@flags.running
-@command
 def plot(args: Arguments) -> Report:
     """Draw samples or a matrix."""
     settings = args.given("kind", "variables", "sigma", "row")
@@ -91,48 +92,48 @@ def plot(args: Arguments) -> Report:
     return {"out": args.out}
 
 
-@click.command(epilog="Example: blockmvn convert kinship.grm.bin -o sigma.zarr")
-@click.argument("source", type=flags.PATH)
-@flags.out("it: .zarr, .npy, .csv, .parquet, .h5 or .nc")
-@flags.columns
-@flags.reading
-@flags.running
-@command
+@command(
+    "Example: blockmvn convert kinship.grm.bin -o sigma.zarr",
+    click.argument("source", type=flags.PATH),
+    flags.out("it: .zarr, .npy, .csv, .parquet, .h5 or .nc"),
+    flags.columns,
+    flags.reading,
+)
 def convert(args: Arguments) -> Report:
     """Copy a matrix or a table to another format, with its labels."""
-    return written(bm.open(args.matrix(args.source)).save(args.out, **args.run), args.out)
+    return args.write(bm.open(args.matrix(args.source)).save)
 
 
-@click.group()
+@cli.group()
 def generate() -> None:
     """Write a Toeplitz or kernel covariance."""
 
 
-@generate.command(epilog="Example: blockmvn generate toeplitz 20000 -o sigma.zarr")
-@click.argument("d", type=int)
-@flags.out("the matrix")
-@flags.running
-@command
+@command(
+    "Example: blockmvn generate toeplitz 20000 -o sigma.zarr",
+    click.argument("d", type=int),
+    flags.out("the matrix"),
+    group=generate,
+)
 def toeplitz(args: Arguments) -> Report:
     """The D × D test matrix whose first row is D, D-1, ..., 1."""
     from blockmvn.api.commands import countdown
 
-    return written(bm.toeplitz(countdown(args.d)).save(args.out, **args.run), args.out)
+    return args.write(bm.toeplitz(countdown(args.d)).save)
 
 
-@generate.command(
-    epilog="\b\nExample:\n  blockmvn generate kernel points.csv --columns x,y "
-    "--model exponential --range 0.5 -o sigma.zarr"
+@command(
+    "\b\nExample:\n  blockmvn generate kernel points.csv --columns x,y "
+    "--model exponential --range 0.5 -o sigma.zarr",
+    click.argument("points", type=flags.PATH),
+    flags.columns,
+    flags.table,
+    flags.kernel,
+    flags.out("the matrix"),
+    group=generate,
 )
-@click.argument("points", type=flags.PATH)
-@flags.columns
-@flags.table
-@flags.kernel
-@flags.out("the matrix")
-@flags.running
-@command
 def kernel(args: Arguments) -> Report:
     """The covariance of POINTS, one a row, as a function of their distance."""
     if args.model is None:
         raise click.UsageError("Missing option '--model'.")
-    return written(args.matrix_or_kernel(args.points).save(args.out, **args.run), args.out)
+    return args.write(args.matrix_or_kernel(args.points).save)

@@ -134,6 +134,8 @@ kernel = together(
     click.option("--metric", type=click.Choice(["euclidean", "cityblock", "haversine", "chordal"])),
 )
 
+matrix_or_kernel = together(kernel, columns, reading)
+
 shaping = together(
     click.option(
         "--margins",

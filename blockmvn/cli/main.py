@@ -7,30 +7,8 @@ from typing import Any
 
 import click
 
-from blockmvn import __version__
-from blockmvn.cli import analysis, config, factoring, files
-
-_EXAMPLES = """\b
-Examples:
-  blockmvn generate toeplitz 20000 -o sigma.zarr
-  blockmvn plan sigma.zarr -n 1000 --memory 512MiB
-  blockmvn simulate sigma.zarr -n 1000 -o samples.zarr --seed 1 --memory 512MiB
-  blockmvn run configs/demo.toml
-
-Exit status: 0 done, 1 refused or failed, 2 wrong call, 130 interrupted.
-"""
-
-
-@click.group(epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="blockmvn")
-def cli() -> None:
-    """Factor and sample covariance matrices too big for memory."""
-
-
-for module in (analysis, config, factoring, files):
-    for member in vars(module).values():
-        if isinstance(member, click.Command) and member not in files.generate.commands.values():
-            cli.add_command(member)
+from blockmvn.cli import analysis, config, factoring, files  # noqa: F401  (they add commands)
+from blockmvn.cli.command import cli as cli
 
 
 def _interrupt(*_: Any) -> None:

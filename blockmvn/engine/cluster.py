@@ -16,11 +16,10 @@ from dask.utils import parse_timedelta
 
 from blockmvn import messages
 from blockmvn.engine import graph, worker
-from blockmvn.engine.budget import Footprint
 from blockmvn.engine.build import build
 from blockmvn.engine.loop import Outcome
 from blockmvn.engine.progress import Progress
-from blockmvn.engine.schedule import Task
+from blockmvn.engine.schedule import Task, task_bytes
 from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BlockMVNError, BudgetError, ClusterError, InputError
 from blockmvn.futures import current_worker, is_running, waiting
@@ -197,10 +196,9 @@ class Cluster:
                 if path:
                     raise worker.blind(address, path)
             self._seen.update(new)
-        shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
-        task_bytes = max(Footprint.of(step).task_bytes(*shape) for shape in shapes)
+        nbytes = task_bytes(step, tasks)
         try:
-            data = cloudpickle.dumps((step, {path: self._seen[path] for path in paths}, task_bytes))
+            data = cloudpickle.dumps((step, {path: self._seen[path] for path in paths}, nbytes))
         except Exception as error:  # pickling runs the user's code
             raise ClusterError(
                 f'an input cannot be sent to the workers ({error}). Use scheduler="threads".'

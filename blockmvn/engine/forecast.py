@@ -1,18 +1,29 @@
-"""What steps would cost, found without computing them."""
+"""What a step would cost, found without computing it."""
 
 import heapq
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from blockmvn.engine import machine, schedule
-from blockmvn.engine.budget import Footprint
-from blockmvn.engine.job import Job
-from blockmvn.engine.schedule import Task
+from blockmvn.engine import schedule
+from blockmvn.engine.budget import Footprint, largest_group
+from blockmvn.engine.schedule import Task, work_before
 from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step
 
 _READ_RATE = 2.5e9
 """Bytes a second that one core is assumed to read or write, checksum included."""
+MOST_LISTED = 25_000
+"""Tiles whose tasks are listed and scheduled one by one, which takes about a second."""
+_MOST_CELLS = 1000**2
+"""Listing passes over the whole grid, however narrow the band that is computed."""
+
+
+class Cost(NamedTuple):
+    tasks: int
+    nbytes: int
+    """What the tasks that run at once hold together."""
+    seconds: float
 
 
 def _traffic(step: Step, task: Task, first: int | None = None) -> int:
@@ -66,27 +77,60 @@ def makespan(
     return now
 
 
-def forecast(job: Job, steps: Sequence[Step]) -> dict[str, Any]:
-    """Tasks, peak memory and seconds of running `steps` one after the other."""
-    flops_per_second = machine.gemm_rate(job.tile)
-    count, peak, seconds, most_workers = 0, 0, 0.0, 1
-    for step in steps:
-        workers, memory = job.layout(step)
-        footprint, most_workers = Footprint.of(step), max(most_workers, workers)
-        speed = flops_per_second * 8 / step.dtype.itemsize
-        for tasks in schedule.tasks(step, memory, workers):
-            count += len(tasks)
-            shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
-            largest = max(footprint.task_bytes(*shape) for shape in shapes)
-            peak = max(peak, min(workers, len(tasks)) * largest)
-            times = [
-                task.work / speed + nbytes / _READ_RATE
-                for task, nbytes in zip(tasks, traffics(step, tasks), strict=True)
-            ]
-            seconds += makespan(tasks, times, workers)
-    return {
-        "workers": most_workers,
-        "tasks": count,
-        "peak_memory": job.budget.memory_with(peak),
-        "estimated_seconds": round(seconds, 2),
-    }
+def _spread(indices: range, most: int) -> Iterator[tuple[int, float]]:
+    """The middles of equal parts, and how many indices each stands for."""
+    count = min(most, len(indices))
+    for part in range(count):
+        yield indices[(2 * part + 1) * len(indices) // (2 * count)], len(indices) / count
+
+
+def _sample(step: Step) -> Iterator[tuple[int, int, float]]:
+    for i, rows in _spread(range(len(step.grid.rows)), 256):
+        for j, cols in _spread(step.columns(i), 32):
+            yield i, j, rows * cols
+
+
+def _extrapolated(step: Step, workers: int, memory: int, speed: float, tiles: float) -> Cost:
+    height, width = largest_group(step, memory)
+    footprint, (rows, _) = Footprint.of(step), step.grid.counts
+    work = terms = 0.0
+    for i, j, weight in _sample(step):
+        work += weight * work_before(step, i, j)
+        terms += weight * len(step.terms(i, j))
+    busy = workers
+    if step.recurrent:  # a narrow band has smaller groups, and too few of them for every worker
+        band = max(1, round(tiles / rows))
+        height = height if workers == 1 else min(height, max(1, band // (workers + 1)))
+        width = width if workers == 1 else min(width, height)
+        busy = min(workers, max(1, band * band // 4))
+    entries = 2 * tiles * footprint.out + terms * (
+        footprint.left / width + footprint.right / height
+    )
+    return Cost(
+        math.ceil(tiles / (height * width)),
+        workers * footprint.task_bytes(height, width),
+        (work / speed + entries * step.dtype.itemsize / _READ_RATE) / busy,
+    )
+
+
+def _listed(step: Step, workers: int, memory: int, speed: float) -> Cost:
+    count, peak, seconds = 0, 0, 0.0
+    for tasks in schedule.tasks(step, memory, workers):
+        count += len(tasks)
+        peak = max(peak, min(workers, len(tasks)) * schedule.task_bytes(step, tasks))
+        times = [
+            task.work / speed + nbytes / _READ_RATE
+            for task, nbytes in zip(tasks, traffics(step, tasks), strict=True)
+        ]
+        seconds += makespan(tasks, times, workers)
+    return Cost(count, peak, seconds)
+
+
+def cost(step: Step, workers: int, memory: int, gemm_rate: float) -> Cost:
+    """A step with too many tasks to list is judged by a sample of its tiles."""
+    speed = gemm_rate * 8 / step.dtype.itemsize
+    tiles = sum(weight for _, _, weight in _sample(step))
+    cells = _MOST_CELLS if step.recurrent else 4 * MOST_LISTED
+    if tiles <= MOST_LISTED and math.prod(step.grid.counts) <= cells:
+        return _listed(step, workers, memory, speed)
+    return _extrapolated(step, workers, memory, speed, tiles)

@@ -15,9 +15,9 @@ from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
-from blockmvn.tiles.grid import STRIP, Grid
+from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
 from blockmvn.tiles.source import DType, Receipt, Source, Target, View
-from blockmvn.tiles.step import Step
+from blockmvn.tiles.step import Step, envelope
 
 _CHEAP = 128 * 2**20
 """Intermediate results of a resumable run stay in memory only up to here: about a second's work."""
@@ -36,12 +36,14 @@ def _nested(source: Source, grid: Grid) -> bool:
 class Job:
     """Implements `Runner`."""
 
+    dry = False
+
     def __init__(self, options: Options, workspace: Workspace) -> None:
         self.options, self.workspace = options, workspace
         self.cluster = connect(options.scheduler, options.memory, workspace)
         self.threads = options.workers or machine.cores()
         self.budget = Budget(options.memory)
-        self.tile = 0
+        self.d = self.tile = 0
         self.seed = 0
         self.resumed = False
         self.began = False
@@ -70,10 +72,10 @@ class Job:
 
     def choose_tile(self, workload: Workload, fixed: int | None = None) -> None:
         """Refuses if even one task does not fit. A resumed run has its tile size `fixed`."""
-        returns = 0 if self.workspace.draft else workload.returns
+        returns = 0 if self.workspace.keeps else workload.returns
         room = min(self.room - returns, self.cluster.room) if self.cluster else self.room - returns
         tile = workload.choose(fixed or self.options.tile, room)
-        self.tile = tile
+        self.d, self.tile = workload.d, tile
         self._task_bytes = needed = workload.task_bytes(tile)
         if returns + needed <= self.room:
             return
@@ -96,7 +98,7 @@ class Job:
         self, grid: Grid, dtype: DType, *, name: str = "data", vector: bool = False
     ) -> Target:
         """Room for a result: at `out` if there is one, else in a NumPy array."""
-        if self.workspace.draft:
+        if self.workspace.keeps:
             export = self.export(grid, dtype) if self.export and name == "data" else 0.0
             return self.workspace.stored(name, grid, dtype, 1.0 + export, final=True, vector=vector)
         nbytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
@@ -112,14 +114,14 @@ class Job:
     def expect(self, grid: Grid, dtype: DType, share: float, *, lasting: bool) -> None:
         """Refuse now if a later array will not fit the disk beside those asked for so far."""
         nbytes = stored_bytes(grid, dtype, share)
-        if nbytes > (_CHEAP if self.workspace.draft else self.room) and not self.resumed:
+        if nbytes > (_CHEAP if self.workspace.keeps else self.room) and not self.resumed:
             self.workspace.check_disk(nbytes, final=lasting)
 
     def lasting(
         self, name: str, grid: Grid, dtype: DType, share: float = 1.0, compressed: bool = False
     ) -> Target:
         """Room for a result that is handed back as tiles: at `out`, else wherever it fits."""
-        if self.workspace.draft:
+        if self.workspace.keeps:
             return self.workspace.stored(
                 name, grid, dtype, share, final=True, compressed=compressed
             )
@@ -133,8 +135,8 @@ class Job:
         nbytes = int(rows * cols * share * (height * width * dtype.itemsize + _TILE_OBJECT))
         comfort = 2 * self._task_bytes * self.threads
         fits = nbytes <= self.room - comfort or nbytes <= min(self.room - self._task_bytes, 2**20)
-        if fits and not self.cluster and not (self.workspace.draft and nbytes > _CHEAP):
-            target = MemoryTiles(grid, dtype)
+        if fits and not self.cluster and not (self.workspace.keeps and nbytes > _CHEAP):
+            target = self.workspace.in_memory(grid, dtype)
             target.workspace = compressed * height * width * dtype.itemsize // 2  # thin products
             self.budget.holdings[target] = nbytes
             return target
@@ -170,6 +172,9 @@ class Job:
         staged.symmetric, staged.points = source.symmetric, source.points
         self.run(Step("read", blocks, dtype, out=staged, start=source))
         return staged
+
+    def envelope(self, source: Source, axis: Axis) -> Array:
+        return envelope(source, axis)
 
     def _cluster_for(self, step: Step) -> Cluster | None:
         """What only this process can read is copied to scratch by its own threads."""

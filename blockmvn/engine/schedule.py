@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from blockmvn.engine.budget import largest_group
+from blockmvn.engine.budget import Footprint, largest_group
 from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step, Terms
 
@@ -141,6 +141,12 @@ def tasks(step: Step, budget: int, workers: int) -> Iterator[list[Task]]:
         else:
             works = (sum(work_before(step, *at) for at in group.tiles(step)) for group in window)
             yield [Task(group, work, [], work) for group, work in zip(window, works, strict=True)]
+
+
+def task_bytes(step: Step, tasks: list[Task]) -> int:
+    """The memory of the largest."""
+    shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
+    return max(Footprint.of(step).task_bytes(*shape) for shape in shapes)
 
 
 def _linked(step: Step, groups: list[Group], done: np.ndarray) -> list[Task]:

@@ -9,9 +9,10 @@ from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.draft import Draft
 from blockmvn.storage.folder import Folder
+from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Grid
-from blockmvn.tiles.source import DType, Source
+from blockmvn.tiles.source import DType, Source, Target
 
 
 def stored_bytes(grid: Grid, dtype: DType, share: float) -> int:
@@ -29,6 +30,8 @@ class Workspace:
 
     def __init__(self, draft: Draft | None, scratch: str | None) -> None:
         self.draft, self._parent = draft, scratch
+        self.keeps = draft is not None
+        """Results go to `out`, and an interrupted job is resumed."""
         self.temporary: TemporaryFolder | None = None
         self._witnesses: list[str] = []
         self._names: Counter[str] = Counter()
@@ -65,7 +68,16 @@ class Workspace:
         final: bool,
         vector: bool = False,
         compressed: bool = False,
-    ) -> StoredTiles:
+    ) -> Target:
+        final = final and self.keeps
+        folder, work = self._folders(name, final)
+        tiles = (CompressedTiles if compressed else StoredTiles)(
+            folder, grid, dtype, work=work, padded=final, vector=vector
+        )
+        return self._booked(tiles, share)
+
+    def _folders(self, name: str, final: bool) -> tuple[Folder, Folder]:
+        """For an array's chunks, and for its unfinished sums."""
         if final and self.draft:
             folder, work = self.draft.result / name, self.draft.run / "work" / name
         else:
@@ -73,15 +85,17 @@ class Workspace:
             work = folder / "work"
         folder.make()
         work.make()
-        lasting = final and self.draft is not None
-        tiles = (CompressedTiles if compressed else StoredTiles)(
-            folder, grid, dtype, work=work, padded=lasting, vector=vector
-        )
+        return folder, work
+
+    def _booked(self, tiles: StoredTiles, share: float) -> Target:
+        if isinstance(tiles, CompressedTiles):  # only the diagonal is certain
+            share = min(share, 1 / len(tiles.grid.rows))
         tiles.owner = self.temporary
-        if compressed:  # only the diagonal is certain
-            share = min(share, 1 / len(grid.rows))
-        self._unwritten[tiles] = stored_bytes(grid, dtype, share)
+        self._unwritten[tiles] = stored_bytes(tiles.grid, tiles.dtype, share)
         return tiles
+
+    def in_memory(self, grid: Grid, dtype: DType) -> Target:
+        return MemoryTiles(grid, dtype)
 
     def remove(self, source: Source, failed: bool) -> None:
         """Delete an intermediate result, unless a resumed run might have to compute it again."""

@@ -26,7 +26,7 @@ from blockmvn.tiles.arithmetic import double, reorder, times
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import DType, Portable, Source, Target
-from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms, envelope
+from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms
 from blockmvn.tiles.tile import LowRank, Tile
 
 _BLOCK = 24
@@ -78,7 +78,7 @@ def in_order(run: Runner, sigma: Covariance, order: Array | None) -> Covariance:
         return sigma
     ordered = sigma.part(order)
     if source := sigma.source.subset(order):
-        return replace(ordered, source=source, first=envelope(source, ordered.axis))
+        return replace(ordered, source=source, first=run.envelope(source, ordered.axis))
     copy = run.scratch("ordered", sigma.grid, double(sigma.source))
     reorder(run, sigma.source, copy, order, order)
     return replace(ordered, source=copy, first=np.zeros_like(sigma.first))

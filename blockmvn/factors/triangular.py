@@ -166,7 +166,9 @@ def cholesky(run: Runner, sigma: Covariance, factor: Target, *steps: Step) -> Fa
     """By `cholesky_step`, unless other `steps` fill `factor`."""
     for step in steps or [cholesky_step(sigma, factor)]:
         run.run(step)
-    pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64)
+    pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64, copy=False)
+    if run.dry:
+        return Factorization(Triangular(factor, 0.0), run.tile, sigma.variances, sigma.own_labels)
     root = Triangular(factor, 2 * float(np.log(pivots).sum()))
     least = float((pivots**2 / sigma.variances).min())
     found = Factorization(root, run.tile, sigma.variances, sigma.own_labels, least_pivot=least)

@@ -117,6 +117,8 @@ def diagonal(run: Runner, source: Source, axis: Axis) -> Array:
         reports=True,
     )
     parts = run.run(step)
+    if run.dry:
+        return np.broadcast_to(1.0, axis.size)
     return np.concatenate([parts[i, i] for i in range(len(axis))])
 
 
@@ -223,8 +225,8 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
     grid = Grid.square(sigma.shape[0], run.tile)
     source, axis = run.admit(sigma.source, grid), grid.rows
     dtype: DType = np.result_type(source.dtype, np.float64)
-    variances = diagonal(run, source, axis).real.astype(np.float64)
-    first, formula = envelope(source, axis), sigma.source.formula
+    variances = diagonal(run, source, axis).real.astype(np.float64, copy=False)
+    first, formula = run.envelope(source, axis), sigma.source.formula
     precision = max(sigma.precision, formula.accuracy if formula else 0.0)
     known = rounding.inferred(variances, precision, sigma.source.dtype, exact=formula is not None)
     if not source.symmetric:
@@ -247,6 +249,8 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
                 reports=True,
             )
         )
+        if run.dry:
+            found = {(i, j): _Finding(0.0, 0, 0, 0, 0, False, False) for i, j in enumerate(first)}
         worst = max(found.values(), key=lambda tile: (tile.gap, -tile.row, -tile.col))
         if worst.gap > asymmetry_allowed(sigma.precision):
             raise _asymmetric(sigma, worst, list(found.values()))

@@ -141,6 +141,12 @@ class Runner(Protocol):
     """What an algorithm of several steps needs from the engine."""
 
     tile: int
+    dry: bool
+    """Steps are recorded and not run, so none reports. Where the numbers decide what comes next,
+    an algorithm takes Σ to be symmetric and well conditioned."""
+
+    def envelope(self, source: Source, axis: Axis) -> Array:
+        """As `envelope`, which a dry run may estimate."""
 
     def scratch(
         self, name: str, grid: Grid, dtype: DType, share: float = 1.0, compressed: bool = False

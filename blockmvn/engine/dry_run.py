@@ -1,0 +1,113 @@
+"""A job that records its steps and arrays, and computes nothing."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blockmvn.engine import forecast, machine
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options
+from blockmvn.engine.workspace import Workspace, stored_bytes
+from blockmvn.storage.chunks import StoredTiles
+from blockmvn.storage.folder import Folder
+from blockmvn.storage.locations import folder_at
+from blockmvn.storage.memory import MemoryTiles
+from blockmvn.tiles.grid import Array, Axis, Grid
+from blockmvn.tiles.source import DType, Source, Target
+from blockmvn.tiles.step import Step, envelope
+
+MOST_ROWS = 2**24 + 1
+"""Rows of samples are all alike, so beyond this many their cost is taken in proportion."""
+_MOST_VISITS = 10**8
+"""Variables times rows of tiles, up to which every row's zeros are looked for."""
+
+
+class _Unwritten(MemoryTiles):
+    """Stands for a target. Unless it is a copy, it reads as zeros and is taken to be dense."""
+
+    original: Source | None = None
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.original is not None and self.original.known_zero(rows, cols)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = self.original.block(rows, cols) if self.original else 0
+
+    def nbytes(self) -> int:
+        return Target.nbytes(self)
+
+
+@dataclass
+class DryRun:
+    """What the jobs of one call would do."""
+
+    rows: int = 0
+    """How many samples were asked for."""
+    jobs: list[Job] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
+    workers: int = 1
+    tasks: int = 0
+    peak_memory: int = 0
+    seconds: float = 0.0
+    disk: int = 0
+
+    def times(self, grid: Grid) -> float:
+        return self.rows / MOST_ROWS if grid.shape[0] == MOST_ROWS < self.rows else 1.0
+
+
+class _Nowhere(Workspace):
+    def __init__(self, record: DryRun) -> None:
+        super().__init__(None, None)
+        self.record, self.keeps = record, True
+
+    def in_memory(self, grid: Grid, dtype: DType) -> Target:
+        return _Unwritten(grid, dtype)
+
+    def _folders(self, name: str, final: bool) -> tuple[Folder, Folder]:
+        return folder_at(name), folder_at(name)
+
+    def _booked(self, tiles: StoredTiles, share: float) -> Target:
+        nbytes = stored_bytes(tiles.grid, tiles.dtype, share)
+        self.record.disk += int(nbytes * self.record.times(tiles.grid))
+        target = _Unwritten(tiles.grid, tiles.dtype)
+        target.workspace, target.portable = tiles.workspace, True
+        return target
+
+    def check_disk(self, later: int = 0, *, final: bool = False) -> None:
+        """A plan reports the disk that it needs, however much that is."""
+
+
+class DryJob(Job):
+    dry = True
+
+    def __init__(self, options: Options, record: DryRun) -> None:
+        super().__init__(options, _Nowhere(record))
+        self.record, self._gemm_rate = record, 0.0
+        record.jobs.append(self)
+        record.peak_memory = max(record.peak_memory, self.budget.memory_with(0))
+
+    def envelope(self, source: Source, axis: Axis) -> Array:
+        """A row may take a pass over all variables, so a huge matrix is judged by a few rows."""
+        if axis.size * len(axis) <= _MOST_VISITS:
+            return envelope(source, axis)
+        rows = np.arange(len(axis))
+        some = np.unique(np.linspace(0, rows[-1], 9).astype(int))
+        widths = np.interp(rows, some, some - envelope(source, axis, some.tolist()))
+        return np.asarray(rows - np.round(widths).astype(np.int64))
+
+    def run(self, step: Step) -> dict[tuple[int, int], Any]:
+        record = self.record
+        record.steps.append(step)
+        if isinstance(step.out, _Unwritten) and not step.product:
+            step.out.original = step.start
+        if math.prod(step.grid.shape):
+            workers, memory = self.layout(step)
+            self._gemm_rate = self._gemm_rate or machine.gemm_rate(self.tile)
+            cost = forecast.cost(step, workers, memory, self._gemm_rate)
+            record.workers = max(record.workers, workers)
+            record.peak_memory = max(record.peak_memory, self.budget.memory_with(cost.nbytes))
+            record.tasks += round(cost.tasks * record.times(step.grid))
+            record.seconds += cost.seconds * record.times(step.grid)
+        return {}
