@@ -19,8 +19,8 @@ from blockmvn.calls.sigma import Recipe
 from blockmvn.engine import dry_run
 from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
-from blockmvn.formats.choice import Without
-from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.formats.hints import Without
+from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.arrays import MatrixLike, load
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array

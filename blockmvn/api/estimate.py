@@ -13,7 +13,7 @@ from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import RunOptions, switch
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
 from blockmvn.inputs.alignment import matching, unique

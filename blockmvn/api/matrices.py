@@ -8,8 +8,8 @@ from blockmvn import messages
 from blockmvn.api.matrix import Matrix
 from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
-from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.formats.hints import Hints
+from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.alignment import unique
 from blockmvn.inputs.arrays import (
     MatrixLike,

@@ -17,17 +17,16 @@ import xxhash
 from blockmvn import messages
 from blockmvn.engine.job import Job
 from blockmvn.errors import BlockMVNError, InputError, StorageError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.writer import Writer, writer_for
-from blockmvn.storage.changes import ChangedError
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
 from blockmvn.storage.folder import sync_path
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.remote import RemoteFolder
-from blockmvn.storage.result import Result, read_record, read_result, write_result
+from blockmvn.storage.result import ChangedError, Result, read_record, read_result, write_result
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, as_column

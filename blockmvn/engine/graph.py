@@ -16,7 +16,7 @@ from dask.task_spec import TaskRef
 from blockmvn.engine.loop import Buffers, Outcome, accumulate
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.schedule import Group, Task
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.step import Step
 
 Key = tuple[str, int, int]

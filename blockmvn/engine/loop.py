@@ -9,7 +9,7 @@ from blockmvn.engine.budget import Footprint
 from blockmvn.engine.schedule import Group
 from blockmvn.storage.memory import allocate
 from blockmvn.tiles import blas
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array, Axis, length
 from blockmvn.tiles.source import DType, Receipt, Source
 from blockmvn.tiles.step import Place, Step, Terms

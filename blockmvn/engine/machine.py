@@ -13,7 +13,7 @@ from dask.system import cpu_count
 
 from blockmvn.futures import current_worker
 from blockmvn.tiles import blas
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 
 SHARE_OF_LIMIT = 0.68
 """Dask pauses a worker at 80% of its limit, and starts to worry at 70%."""

@@ -21,7 +21,7 @@ from blockmvn.matrices.normals import Uniforms
 from blockmvn.matrices.validation import Covariance, diagonal
 from blockmvn.tiles import blas
 from blockmvn.tiles.arithmetic import double, row_sums, square
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import Place, Product, Runner, Step, copy

@@ -1,7 +1,8 @@
-"""Opens a path by what it holds."""
+"""Opens a path, in the format that its content shows."""
 
 import os
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,20 +10,105 @@ from typing import Any
 
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats import genetics
-from blockmvn.formats.binary import npy, parquet, zarr_store
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.binary import fits, hdf5, matlab, netcdf, npy, parquet, unpacking, zarr_store
 from blockmvn.formats.download import downloaded
 from blockmvn.formats.freshness import guarded
-from blockmvn.formats.recognition import NAMED, Opener, opener_for
+from blockmvn.formats.hints import Hints, choose
 from blockmvn.formats.roles import picked
 from blockmvn.formats.spool import Spool
-from blockmvn.formats.text import delimited, workbook
+from blockmvn.formats.text import delimited, market, workbook
+from blockmvn.formats.text.cells import decompressed
 from blockmvn.storage.draft import is_unfinished, is_vacant
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled, as_column
 from blockmvn.tiles.names import Labels, paged
+
+Opener = Callable[[str, str, Hints], Labelled]
+
+_HEAD = 2**16
+_ZIP = b"PK\x03\x04"
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as .xlsx or CSV",
+    b"\x0e\x03\x13\x01": "is an HDF4 file. Convert it to HDF5 or NetCDF",
+    b"\x28\xb5\x2f\xfd": "is compressed with Zstandard. Unpack it, or use gzip, bzip2 or xz",
+    b"\x80\x04\x95": "is a pickle, and pickles are never loaded. Save it as .npy",
+    b"\x80\x05\x95": "is a pickle, and pickles are never loaded. Save it as .npy",
+}
+
+
+def _open_compressed(path: str, name: str, hints: Hints) -> Labelled:
+    def opening(inner: str) -> Labelled:
+        opener = opener_for(inner, name)
+        if opener in (parquet.open_parquet, workbook.open_workbook, _open_compressed):
+            raise InputError(f"{name} is compressed twice over. Unpack it first.")
+        if opener not in NAMED:
+            choose({}, hints.pick, name, single=True)
+        return opener(inner, name, hints)
+
+    return unpacking.unpacked(path, name, opening)
+
+
+NAMED = (
+    npy.open_npz,
+    hdf5.open_hdf5,
+    netcdf.open_netcdf,
+    matlab.open_matlab,
+    fits.open_fits,
+    workbook.open_workbook,
+    unpacking.open_zipped_zarr,
+    _open_compressed,
+)
+"""Formats that hold several arrays."""
+
+
+def _archive_opener(path: str, name: str) -> Opener:
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return workbook.open_workbook
+    if any(member.endswith(".npy") for member in names):
+        return npy.open_npz
+    if unpacking.zarr_root(names) is not None:
+        return unpacking.open_zipped_zarr
+    raise InputError(
+        f"{name} is a zip archive, but no .npz file, workbook or Zarr store. Unzip it first."
+    )
+
+
+def _binary_opener(head: bytes) -> Opener | None:
+    magics: list[tuple[bytes | tuple[bytes, ...], Opener]] = [
+        (hdf5.MAGIC, hdf5.open_hdf5),
+        (npy.MAGIC, npy.open_npy),
+        (netcdf.CLASSIC_MAGIC, netcdf.open_netcdf),
+        (fits.MAGIC, fits.open_fits),
+        (parquet.MAGIC + b"\x15", parquet.open_parquet),
+    ]
+    found = next((opener for magic, opener in magics if head.startswith(magic)), None)
+    return found or (matlab.open_matlab if matlab.is_matlab(head) else None)
+
+
+def opener_for(path: str, name: str) -> Opener:
+    with open(path, "rb") as file:
+        head = file.read(_HEAD)
+    if head.startswith(_ZIP):
+        return _archive_opener(path, name)
+    if opener := _binary_opener(head):
+        return opener
+    if hdf5.is_hdf5(path):
+        return hdf5.open_hdf5
+    with decompressed(path) as file:
+        inner = file.read(_HEAD)
+    for magic, why in _UNREAD.items():
+        if inner.startswith(magic):
+            raise InputError(f"{name} {why}.")
+    if market.is_market(inner):
+        return market.open_market
+    if _binary_opener(inner) or inner.startswith(_ZIP) or inner.startswith(hdf5.MAGIC, 512):
+        return _open_compressed
+    return delimited.open_text
+
 
 _TABLES = (delimited.open_text, workbook.open_workbook, parquet.open_parquet)
 """Formats that pick their own columns, since they have more than numbers."""

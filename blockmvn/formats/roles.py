@@ -10,7 +10,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
-from blockmvn.formats.choice import Hints, Without, column_positions, select_columns
+from blockmvn.formats.hints import Hints, Without, column_positions, select_columns
 from blockmvn.formats.labels import ID_COLUMN, joined, person_columns
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import TABLE, Labelled

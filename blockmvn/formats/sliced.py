@@ -11,7 +11,7 @@ import numpy as np
 
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.freshness import InPlace
-from blockmvn.formats.raw import as_matrix, hash_files, number_type, working_dtype
+from blockmvn.formats.uncompressed import as_matrix, hash_files, number_type, working_dtype
 from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
 from blockmvn.tiles.source import Held, Source, digest
 

@@ -12,7 +12,7 @@ import psutil
 
 from blockmvn import messages
 from blockmvn.errors import BudgetError
-from blockmvn.formats.raw import Packed, RawFile
+from blockmvn.formats.uncompressed import Packed, RawFile
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.source import DType, Source

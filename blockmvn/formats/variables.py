@@ -7,11 +7,10 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, choose
-from blockmvn.formats.dates import time_kind, times_from
-from blockmvn.formats.decoding import Attributes, decoding_of, text_of
+from blockmvn.formats.decoding import Attributes, decoding_of, text_of, time_kind, times_from
+from blockmvn.formats.hints import Hints, choose
 from blockmvn.formats.labels import labels_from
-from blockmvn.formats.raw import number_type
+from blockmvn.formats.uncompressed import number_type
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType

@@ -2,9 +2,10 @@
 
 import gzip
 import importlib
+import json
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from tqdm import tqdm
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
-from blockmvn.formats import exports
+from blockmvn.formats.sliced import LIBRARY_LOCK
 from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text.cells import FORMULA
 from blockmvn.tiles.grid import Array, length, shift, strips
@@ -27,7 +28,9 @@ from blockmvn.tiles.source import Source
 Bands = Iterator[tuple[slice, Array]]
 """Rows and their values, which last only until the next band is asked for."""
 
-
+PIECE_BYTES = 1200
+"""Memory that PyArrow keeps for each column of each row group."""
+_INDEX = "__index_level_0__"
 _CELLS = 2**13
 """Numbers that are held as text at a time."""
 _MOST_BAND = 2**27
@@ -35,6 +38,108 @@ _MOST_GROUP_ROWS = 2**20
 """PyArrow cuts a longer row group."""
 _ENCODER = 4 * 2**20
 """For Parquet's pages, and the code that writes them."""
+_READ_ONLY = (
+    ".npz",
+    ".mat",
+    ".fits",
+    ".xlsx",
+    ".xls",
+    ".mtx",
+    ".bin",
+    ".gz",
+    ".zip",
+    ".json",
+    ".png",
+    ".svg",
+)
+
+
+def in_blocks(
+    labels: Sequence[str], span: slice | None = None
+) -> Iterator[tuple[slice, list[str]]]:
+    """Labels may be too many to hold as text at once."""
+    start, stop, _ = (span or slice(None)).indices(len(labels))
+    for some in strips(stop - start, 1, 2**11):
+        yield shift(some, start), list(labels[shift(some, start)])
+
+
+def _arrow_column(arrow: Any, kind: Any, count: int, *buffers: Any) -> Any:
+    """Made over the buffers themselves: `pyarrow.array` would copy them, and import pandas."""
+    return arrow.Array.from_buffers(kind, count, [None, *map(arrow.py_buffer, buffers)])
+
+
+def _arrow_text(arrow: Any, labels: list[str]) -> Any:
+    encoded = [label.encode() for label in labels]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return _arrow_column(arrow, arrow.string(), len(labels), offsets, b"".join(encoded))
+
+
+def write_parquet(path: str, array: Labelled, bands: Bands) -> None:
+    """Each band, whose columns must be contiguous, becomes a row group."""
+    arrow = messages.require("pyarrow", "parquet", "Parquet")
+    parquet = messages.require("pyarrow.parquet", "parquet", "Parquet")
+    names = array.cols or [str(at) for at in range(array.source.shape[1])]
+    kind = arrow.from_numpy_dtype(array.source.dtype)
+    metadata = {"blockmvn_precision": json.dumps(array.precision)}
+    if array.rows:  # pandas then takes the names for its index
+        column = {
+            "name": None,
+            "field_name": _INDEX,
+            "pandas_type": "unicode",
+            "numpy_type": "object",
+            "metadata": None,
+        }
+        metadata["pandas"] = json.dumps(
+            {"index_columns": [_INDEX], "columns": [column], "column_indexes": []}
+        )
+    fields = [(_INDEX, arrow.string())] * bool(array.rows) + [(key, kind) for key in names]
+    schema = arrow.schema(fields, metadata)
+    # Arrow's own allocator keeps tens of megabytes that it has been given back.
+    settings = {"memory_pool": arrow.system_memory_pool(), "data_page_size": 2**18}
+    with parquet.ParquetWriter(
+        path, schema, use_dictionary=False, write_statistics=False, **settings
+    ) as writer:
+        for rows, values in bands:
+            columns = [_arrow_column(arrow, kind, len(values), column) for column in values.T]
+            if array.rows:
+                parts = [_arrow_text(arrow, labels) for _, labels in in_blocks(array.rows, rows)]
+                columns.insert(0, arrow.chunked_array(parts))
+            writer.write_table(arrow.Table.from_arrays(columns, schema=schema))
+
+
+def write_hdf5(path: str, array: Labelled, bands: Bands) -> None:
+    h5py = messages.require("h5py", "hdf5", "an HDF5 file")
+    with h5py.File(path, "w") as file:
+        data = file.create_dataset("data", array.shape, array.source.dtype)
+        data.attrs["blockmvn_precision"] = array.precision
+        for axis, (dim, labels) in enumerate(
+            zip(array.dimensions[: array.ndim], (array.rows, array.cols), strict=False)
+        ):
+            data.dims[axis].label = dim
+            if labels:
+                scale = file.create_dataset(dim, (len(labels),), h5py.string_dtype())
+                for span, some in in_blocks(labels):
+                    scale[span] = np.array(some, object)
+                scale.make_scale(dim)
+                data.dims[axis].attach_scale(scale)
+        for rows, values in bands:
+            data[rows] = values.reshape(-1, *array.shape[1:])
+
+
+def write_netcdf(path: str, array: Labelled, bands: Bands) -> None:
+    dims = array.dimensions[: array.ndim]
+    netcdf = messages.require("netCDF4", "netcdf", "a NetCDF file")
+    with LIBRARY_LOCK, netcdf.Dataset(path, "w") as file:
+        for dim, size, labels in zip(dims, array.shape, (array.rows, array.cols), strict=False):
+            file.createDimension(dim, size)
+            if labels:
+                coordinate = file.createVariable(dim, str, (dim,))
+                for span, some in in_blocks(labels):
+                    coordinate[span] = np.array(some, object)
+        data = file.createVariable("data", array.source.dtype, dims, fill_value=False)
+        data.blockmvn_precision = array.precision
+        for rows, values in bands:
+            data[rows] = values.reshape(-1, *array.shape[1:])
 
 
 def _bands(source: Source, axis: Iterable[slice], most_rows: int, by_column: bool) -> Bands:
@@ -141,12 +246,12 @@ def _group_rows(shape: tuple[int, int], row: int, room: int) -> int:
     height, width = max(shape[0], 1), shape[1]
 
     def needed(rows: int) -> int:
-        index = exports.PIECE_BYTES * width * (4 + -(-height // rows))
+        index = PIECE_BYTES * width * (4 + -(-height // rows))
         band = 5 * rows * row // 4  # a quarter more for reading
         return band + index + min(_ENCODER, height * row)
 
     most = min(height, _MOST_GROUP_ROWS)
-    leanest = min(most, 1 + math.isqrt(exports.PIECE_BYTES * width * height // row))
+    leanest = min(most, 1 + math.isqrt(PIECE_BYTES * width * height // row))
     if needed(leanest) > room:
         raise _too_little(f"a Parquet file of {height:,} × {width:,}", needed(leanest), room)
     roomy = min(most, min((room - needed(leanest)) // 2, _MOST_BAND) // row)
@@ -203,24 +308,10 @@ _WRITERS = [
         for suffix, mark in ((".csv", ","), (".tsv", "\t"), (".txt", "\t"))
         for zipped in ("", ".gz")
     ),
-    Writer(".parquet", exports.write_parquet, ("pyarrow", "parquet")),
-    *(Writer(suffix, exports.write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
-    Writer(".nc", exports.write_netcdf, ("netCDF4", "netcdf")),
+    Writer(".parquet", write_parquet, ("pyarrow", "parquet")),
+    *(Writer(suffix, write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
+    Writer(".nc", write_netcdf, ("netCDF4", "netcdf")),
 ]
-_READ_ONLY = (
-    ".npz",
-    ".mat",
-    ".fits",
-    ".xlsx",
-    ".xls",
-    ".mtx",
-    ".bin",
-    ".gz",
-    ".zip",
-    ".json",
-    ".png",
-    ".svg",
-)
 
 
 def writer_for(name: str) -> Writer | None:

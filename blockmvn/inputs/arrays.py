@@ -12,13 +12,13 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, Without
+from blockmvn.formats.hints import Hints, Without
 from blockmvn.formats.keys import held
 from blockmvn.formats.objects.arrays import from_object
 from blockmvn.formats.objects.frames import from_frame, is_frame
-from blockmvn.formats.raw import MOST_VARIABLES
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.roles import id_columns, numbers_as_labels, picked
+from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.futures import resolved
 from blockmvn.inputs.alignment import between_inputs, matching, same_keys, unique
 from blockmvn.inputs.labelled_array import with_labels

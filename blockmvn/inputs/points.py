@@ -7,7 +7,7 @@ from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.labels import ID_COLUMN
-from blockmvn.formats.raw import MOST_VARIABLES
+from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.arrays import in_memory
 from blockmvn.matrices.kernels import on_sphere
 from blockmvn.tiles.grid import Array

@@ -11,7 +11,7 @@ from blockmvn.factors.triangular import attempt
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance
 from blockmvn.tiles.arithmetic import double, times
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import Runner

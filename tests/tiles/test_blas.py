@@ -7,7 +7,7 @@ from support import close
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from blockmvn.tiles import blas
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 
 DTYPES = [("f4", 1e-4), ("f8", 1e-12), ("c8", 1e-4), ("c16", 1e-12)]
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.decoding import Decoding, decoded
-from blockmvn.formats.raw import RawFile, as_matrix, check_size
+from blockmvn.formats.hints import Hints, choose
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Typed
+from blockmvn.formats.uncompressed import RawFile, as_matrix, check_size
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import DType, Source
 

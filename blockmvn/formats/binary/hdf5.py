@@ -13,10 +13,10 @@ import numpy as np
 from blockmvn.errors import InputError
 from blockmvn.formats.binary import matlab, netcdf
 from blockmvn.formats.binary.hdf5_storage import Storage, file_of, library, opened
-from blockmvn.formats.choice import Hints
 from blockmvn.formats.decoding import Decoding, decoded, decoding_of, text_of
-from blockmvn.formats.raw import RawFile, as_matrix
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
+from blockmvn.formats.uncompressed import RawFile, as_matrix
 from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source

@@ -9,7 +9,7 @@ from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.raw import check_size
+from blockmvn.formats.uncompressed import check_size
 from blockmvn.formats.variables import unwritten
 
 

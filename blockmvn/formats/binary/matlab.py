@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.formats.choice import Hints, choose
 from blockmvn.formats.decoding import text_of
-from blockmvn.formats.raw import as_matrix
+from blockmvn.formats.hints import Hints, choose
 from blockmvn.formats.sliced import Sparse, as_numbers
 from blockmvn.formats.spool import read_budget, spooled
+from blockmvn.formats.uncompressed import as_matrix
 from blockmvn.formats.variables import Variable
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source

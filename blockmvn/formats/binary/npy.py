@@ -1,5 +1,7 @@
-"""NumPy's .npy files."""
+"""NumPy's .npy files and .npz archives, and SciPy's sparse ones."""
 
+import math
+import zipfile
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -7,8 +9,10 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
-from blockmvn.formats.raw import RawFile, as_matrix
+from blockmvn.formats.hints import Hints, choose
+from blockmvn.formats.sliced import Sparse
+from blockmvn.formats.spool import Spool, read_budget
+from blockmvn.formats.uncompressed import RawFile, as_matrix
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.views import Transposed
@@ -48,3 +52,42 @@ def open_npy(path: str, name: str, _: Hints) -> Labelled:
 
 def read_names(path: str) -> list[Any]:
     return list(np.load(path, allow_pickle=False).ravel().tolist())
+
+
+def open_npz(path: str, name: str, hints: Hints) -> Labelled:
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            m.filename.removesuffix(".npy"): m
+            for m in archive.infolist()
+            if m.filename.endswith(".npy")
+        }
+        if {"format", "shape", "data"} <= set(members):
+            from scipy.sparse import load_npz
+
+            read_budget().need(
+                4 * sum(m.file_size for m in members.values()), name, "can only be read whole"
+            )
+            return Labelled(
+                Sparse(load_npz(path), name), name, notes={"format": "SciPy sparse .npz"}
+            )
+        headers = {}
+        for key, member in members.items():
+            with archive.open(member) as file:
+                headers[key] = read_header(file, name)
+        shapes = {key: shape for key, (shape, _, dtype) in headers.items() if dtype.kind in "fiubc"}
+        masks = [key for key in shapes if headers[key][2].kind == "b"]
+        key = choose(
+            shapes, hints.pick, name, masks if len(masks) < len(shapes) else (), hints.vector
+        )
+        shape, fortran, dtype = headers[key]
+        # Also a member that is not compressed is copied, since only that compares its checksum.
+        spool = Spool(name)
+        spool.expect(
+            min(members[key].file_size, math.prod(as_matrix(shape, name)) * dtype.itemsize)
+        )
+        with archive.open(members[key]) as file:
+            read_header(file, name)
+            while data := file.read(read_budget().block):
+                spool.write(data)
+    source = spool.own(raw_array(spool.path, name, 0, shape, fortran, dtype))
+    return Labelled(source, name, ndim=len(shape), notes={"format": "NumPy .npz", "name": key})

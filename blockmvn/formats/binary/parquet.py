@@ -13,7 +13,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, Without, column_positions
+from blockmvn.formats.hints import Hints, Without, column_positions
 from blockmvn.formats.labels import joined, labels_from_text, labels_of, text_of
 from blockmvn.formats.roles import Columnar
 from blockmvn.formats.spool import Spool, read_budget

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from blockmvn.errors import InputError
 from blockmvn.formats.binary import zarr_store
-from blockmvn.formats.choice import Hints
-from blockmvn.formats.raw import hash_files
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text.cells import decompressed
+from blockmvn.formats.uncompressed import hash_files
 from blockmvn.storage.folder import LocalFolder
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.labels import labels_from, labels_of, text_of
 from blockmvn.formats.roles import Columnar
 from blockmvn.formats.sliced import Sliced, held

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from blockmvn.formats.binary.npy import raw_array
-from blockmvn.formats.binary.strided import Strided
 from blockmvn.formats.freshness import guarded
+from blockmvn.formats.uncompressed import Strided
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to lines, cells and numbers."""
+"""From the bytes of a text file to lines, cells and numbers, and how finely those were printed."""
 
 import bz2
 import codecs
@@ -25,6 +25,7 @@ _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7z
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 Line = tuple[int, str]
+COARSEST = 1e-5
 
 
 def decompressed(path: str) -> IO[bytes]:
@@ -164,3 +165,25 @@ def label(cell: str) -> str:
     except UnicodeError:
         return cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
     return cell
+
+
+class Digits:
+    """How finely numbers were printed."""
+
+    def __init__(self) -> None:
+        self.significant, self.decimals, self.whole = 0, -400, True
+
+    def add(self, cells: Sequence[str], dialect: Dialect) -> None:
+        for cell in cells:
+            if (match := NUMBER.fullmatch(dialect.plain(cell))) and (match[1] or match[2]):
+                fraction = match[2] or ""
+                if digits := (match[1] + fraction).lstrip("0"):
+                    self.significant = max(self.significant, len(digits))
+                    self.decimals = max(self.decimals, len(fraction) - int(match[3] or 0))
+
+    def precision(self, least_variance: float = np.inf) -> float:
+        """Half a unit of the last digit, relative to an entry or to the smallest variance."""
+        if self.whole:
+            return 0.0
+        fixed = 0.5 * 10.0 ** -max(-300, min(self.decimals, 300)) / least_variance
+        return float(min(COARSEST, max(5 * 10.0 ** -min(self.significant, 17), fixed, 2.0**-53)))

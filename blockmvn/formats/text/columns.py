@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, select_columns
+from blockmvn.formats.hints import Hints, select_columns
 from blockmvn.formats.labels import Collected, decoded, joined
 from blockmvn.formats.roles import roles_of
 from blockmvn.formats.text import sas

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.labels import collected
 from blockmvn.formats.text.cells import Dialect, label, lines_of
 from blockmvn.formats.text.layout import is_blank, is_comment

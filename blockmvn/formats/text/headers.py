@@ -3,9 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from blockmvn.formats.labels import person_columns
-from blockmvn.formats.text.cells import MISSING, Dialect
+from blockmvn.formats.text.cells import MISSING, Dialect, Line
 
 Row = list[str]
 _LOOKS_NUMERIC = re.compile(r"[(\[$€£'+-]*\d[\d.,' \u00a0\u202f]*[*%)\]$€£ ]*")
@@ -174,3 +175,39 @@ def _has_corner(names: Row, column: Row, height: int) -> bool:
     if len(names) < 2 or len(column) < height:
         return False
     return names[0] in ("", "Unnamed: 0") or (len(names) > 2 and _run_down(names[1:], column))
+
+
+def _depth(first: Row) -> int:
+    """How many columns name the rows. Only the first cell above them can be filled."""
+    return 1 + len(list(takewhile(lambda cell: not cell, first[1:])))
+
+
+def flattened(head: list[Line], dialect: Dialect) -> tuple[list[Line], int]:
+    """The first lines with one header for all levels, and how many columns name the rows.
+
+    That is for pandas' MultiIndex. Without one the number is 0, and the lines are as they were.
+    """
+    rows = [dialect.split(line) for _, line in head[:10]]
+    depth, width = _depth(rows[0]), len(rows[0])
+    if dialect.delimiter == " " or depth == width or any(len(row) != width for row in rows):
+        return head, 0
+
+    def is_level(row: Row) -> bool:
+        return not any(row[1:depth]) and all(row[depth:]) and (depth > 1 or not row[0])
+
+    levels = list(takewhile(is_level, rows))
+    body = rows[len(levels) :]
+    if not levels or len(body) < 2 or not all(all(row[:depth]) for row in body):
+        return head, 0
+    last = levels[-1][depth:]
+    # Under one column of names, a last line that can stand alone is the header, below a title.
+    alone = len(set(last)) == len(last) and not all(map(dialect.is_number, last))
+    if depth == 1 and (len(levels) == 1 or alone):
+        return head, 0
+    names = [":".join(parts) for parts in zip(*(row[depth:] for row in levels), strict=True)]
+    cells = ('"' + name.replace('"', '""') + '"' for name in [""] * depth + names)
+    # Below several lines of header, the levels of the rows have a line for their own names.
+    taken = len(levels) + (len(levels) > 1 and not any(body[0][depth:]) and len(body) > 2)
+    if taken > len(levels) and not all(map(dialect.is_text, body[0][:depth])):
+        taken -= 1
+    return [(head[taken - 1][0], dialect.delimiter.join(cells)), *head[taken:]], depth

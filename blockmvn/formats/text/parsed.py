@@ -6,7 +6,7 @@ import numpy as np
 
 from blockmvn.formats.labels import Collected
 from blockmvn.formats.spool import Spool
-from blockmvn.formats.text.digits import Digits
+from blockmvn.formats.text.cells import Digits
 from blockmvn.formats.text.layout import Layout
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.names import Labels

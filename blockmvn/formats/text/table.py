@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints, column_positions
+from blockmvn.formats.hints import Hints, column_positions
 from blockmvn.formats.labels import collected
 from blockmvn.formats.spool import read_budget
-from blockmvn.formats.text import forms, plain, sas
+from blockmvn.formats.text import interpretation, numeric_lines, sas
 from blockmvn.formats.text.cells import Dialect, Line, detect, label
 from blockmvn.formats.text.columns import TextColumns
-from blockmvn.formats.text.headers import HEADS_NAMES, has_empty_corner, unlike_the_rest
+from blockmvn.formats.text.headers import HEADS_NAMES, flattened, has_empty_corner, unlike_the_rest
 from blockmvn.formats.text.layout import (
     HEAD_LINES,
     find_layout,
@@ -25,7 +25,6 @@ from blockmvn.formats.text.layout import (
     is_named_row,
     shaped_like_a_row,
 )
-from blockmvn.formats.text.levels import flattened
 from blockmvn.formats.text.parsed import Parsed
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Labels
@@ -168,7 +167,7 @@ class Table:
                 else:
                     self._carefully(block, parsed, columns)
                 bar.update(sum(len(line) + 1 for _, line in block))
-        array = columns.applied(forms.interpret(parsed, self.hints), parsed)
+        array = columns.applied(interpretation.interpret(parsed, self.hints), parsed)
         notes = {
             "format": "text",
             "delimiter": _DELIMITERS[self.dialect.delimiter],
@@ -179,17 +178,17 @@ class Table:
 
     def _tried_quickly(
         self, parsed: Parsed, large: bool
-    ) -> Iterator[tuple[list[Line], plain.PlainRows | None]]:
-        arrow = plain.arrow_parser() if large and read_budget().room > 2**27 else None
-        parser = arrow or plain.numpy_parser
+    ) -> Iterator[tuple[list[Line], numeric_lines.PlainRows | None]]:
+        arrow = numeric_lines.arrow_parser() if large and read_budget().room > 2**27 else None
+        parser = arrow or numeric_lines.numpy_parser
 
-        def attempt(block: list[Line]) -> plain.PlainRows | None:
+        def attempt(block: list[Line]) -> numeric_lines.PlainRows | None:
             if parsed.chosen is not None:
                 return None
-            return plain.plain_rows(block, self.dialect, self.layout.named_rows, parser)
+            return numeric_lines.plain_rows(block, self.dialect, self.layout.named_rows, parser)
 
         blocks = self._blocks(read_budget().block // (2 if arrow else 8))
-        return plain.ahead(attempt, blocks, threads=2 if arrow else 0)
+        return numeric_lines.ahead(attempt, blocks, threads=2 if arrow else 0)
 
     def _blocks(self, size: int) -> Iterator[list[Line]]:
         block, held = [], 0

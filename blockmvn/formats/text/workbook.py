@@ -7,7 +7,7 @@ from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text.cells import Line
 from blockmvn.formats.text.table import Table

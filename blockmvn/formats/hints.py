@@ -1,4 +1,4 @@
-"""Which array of a file, and which of its columns, are meant."""
+"""What the user said about a file, and which array and columns that means."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -8,7 +8,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.choice import Hints
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.labels import counts_from, decoded, labels_from_text
 from blockmvn.formats.text import sas
 from blockmvn.formats.text.cells import label
