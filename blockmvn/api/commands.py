@@ -11,11 +11,11 @@ import numpy as np
 from blockmvn.api.conditional import deferred, mean_and_variance
 from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
+from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrices import hints_from, open_with
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.operations import Operations
 from blockmvn.calls.call import Call, current_call
-from blockmvn.calls.sigma import Recipe
+from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine import dry_run
 from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
@@ -66,10 +66,10 @@ def open_as(
     return open_with(path, hints, triangle, precision)
 
 
-def operations_on(sigma: MatrixLike, **how: Any) -> Operations:
+def operations_on(sigma: MatrixLike, **how: Any) -> FactorMethods:
     """A factor, or a covariance that each operation factors in its own job."""
     if (factor := as_factor(sigma)) is None:
-        return Operations(Recipe(sigma, **how), Options())
+        return FactorMethods(Unfactored(sigma, **how), Options())
     refuse_settings(factor, **how)
     return factor
 

@@ -10,7 +10,7 @@ from blockmvn import messages
 from blockmvn.api.draws import draw
 from blockmvn.api.matrix import deliver
 from blockmvn.calls.call import Call, current_call, public_call
-from blockmvn.calls.sigma import Basis
+from blockmvn.calls.sigma import Sigma
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
@@ -32,7 +32,7 @@ from blockmvn.tiles.step import copy
 Variables = Iterable[int | str] | int | str
 
 
-class _Given(Basis):
+class _Given(Sigma):
     """The checked arguments of `condition`, and what jobs without `out` have found from them."""
 
     def __init__(

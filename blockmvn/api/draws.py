@@ -1,4 +1,4 @@
-"""Sampling, for every kind of basis."""
+"""Sampling, whether Σ is factored already or not."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.matrix import deliver
-from blockmvn.calls.sigma import Basis
+from blockmvn.calls.sigma import Sigma
 from blockmvn.calls.stored_factor import facts, stored_vector
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import whole_number
@@ -24,7 +24,7 @@ from blockmvn.tiles.labelled import TABLE, Labelled
 
 
 def draw(
-    basis: Basis,
+    sigma: Sigma,
     n: int,
     mean: MatrixLike,
     seed: int | None,
@@ -36,20 +36,20 @@ def draw(
     start = whole_number("start", start, 0, MOST_ROWS - n)
     if margins is not None and mean is not None:
         raise InputError("`margins` set each variable's mean, so leave out `mean`.")
-    if basis.dtype.kind == "c" and (margins is not None or df is not None):
+    if sigma.dtype.kind == "c" and (margins is not None or df is not None):
         raise InputError("the covariance is complex, but `margins` and `df` take a real one.")
     df = None if df is None else number("df", df)
-    shaped = None if margins is None else margins_from(margins, basis.d, basis.labels)
-    given = None if shaped else basis.center(mean)
-    if given and double(given.source).kind != basis.dtype.kind == "f":
+    shaped = None if margins is None else margins_from(margins, sigma.d, sigma.labels)
+    given = None if shaped else sigma.center(mean)
+    if given and double(given.source).kind != sigma.dtype.kind == "f":
         raise InputError("the mean is complex, but the covariance is real. Pass a real mean.")
-    labels = basis.labels or (given.rows if given else None)
+    labels = sigma.labels or (given.rows if given else None)
 
     def work(job: Job) -> Result:
         # Room for the samples is found first, so that a lack of it shows before the long part.
-        x = job.result(Grid.table(n, basis.d, job.tile), basis.dtype)
-        factor = basis.factorize(job)
-        center = values_of(given) if given else basis.own_mean()
+        x = job.result(Grid.table(n, sigma.d, job.tile), sigma.dtype)
+        factor = sigma.factorize(job)
+        center = values_of(given) if given else sigma.own_mean()
         if shaped and not factor.variances.all():
             constant = messages.variable(int(factor.variances.argmin()), labels)
             raise InputError(
@@ -66,7 +66,7 @@ def draw(
             "samples", arrays, {**facts(factor), **found, "n": n, "start": start, "seed": job.seed}
         )
 
-    request = basis.request(
+    request = sigma.request(
         "simulate",
         n,
         {"mean": given, "margins": as_input(shaped)},

@@ -8,10 +8,10 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.operations import Operations
 from blockmvn.calls.call import Call, current_call, public_call
-from blockmvn.calls.sigma import Ready, Recipe
+from blockmvn.calls.sigma import Factored, Unfactored
 from blockmvn.calls.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
@@ -27,13 +27,13 @@ from blockmvn.tiles.grid import Array
 from blockmvn.tiles.views import Transposed, conjugate
 
 
-class Factor(Operations):
+class Factor(FactorMethods):
     """L with Σ = L Lᵀ. Get one from `cholesky` or `open_factor`."""
 
     def __init__(self, result: Result, options: Options) -> None:
         self._result, self._factor = result, from_result(result)
         self._lower = lower_of(result, self._factor)
-        super().__init__(Ready(self._factor, self._lower), options)
+        super().__init__(Factored(self._factor, self._lower), options)
 
     @property
     def lower(self) -> Matrix:
@@ -68,15 +68,15 @@ class Factor(Operations):
         >>> round(cholesky([[1.0, 0.8], [0.8, 1.0]]).condition_number)
         9
         """
-        basis = self._basis
-        if self.rank < basis.d:
+        sigma = self._sigma
+        if self.rank < sigma.d:
             return math.inf
-        if basis.extremes is None:
-            basis.extremes = Call(self._options).compute(
-                basis.request("condition number", 1),
-                lambda job: sensitivity.extremes(job, basis.factorize(job)),
+        if sigma.extremes is None:
+            sigma.extremes = Call(self._options).compute(
+                sigma.request("condition number", 1),
+                lambda job: sensitivity.extremes(job, sigma.factorize(job)),
             )
-        return basis.extremes.condition
+        return sigma.extremes.condition
 
     @property
     def permutation(self) -> Array | None:
@@ -106,27 +106,27 @@ class Factor(Operations):
         """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
         old, call = self._factor, current_call()
         dtype = old.root.extensible().dtype
-        recipe = Recipe(larger_sigma, dtype=np.finfo(dtype).dtype)
-        name = recipe.sigma.name
-        if recipe.dtype != dtype:
+        unfactored = Unfactored(larger_sigma, dtype=np.finfo(dtype).dtype)
+        name = unfactored.matrix.name
+        if unfactored.dtype != dtype:
             raise InputError(
                 f"one of {name} and the factor is complex, and the other is not. Use `cholesky`."
             )
-        if recipe.d < old.d:
+        if unfactored.d < old.d:
             raise InputError(
-                f"{name} has {recipe.d:,} variables, fewer than the factor's {old.d:,}."
+                f"{name} has {unfactored.d:,} variables, fewer than the factor's {old.d:,}."
             )
-        if old.labels and recipe.labels and recipe.labels[: old.d] != old.labels:
+        if old.labels and unfactored.labels and unfactored.labels[: old.d] != old.labels:
             raise InputError(
                 f"the first labels of {name} are not the factor's. Put its variables first, in "
                 "order."
             )
         # A factor of one tile says nothing about the tile size that suits a larger one.
-        recipe.tile = old.tile if old.tile < old.d else None
+        unfactored.tile = old.tile if old.tile < old.d else None
 
         def work(job: Job) -> Result:
-            factor, sigma = old.admitted(job), validated(job, recipe.sigma)
-            lower = job.lasting("data", sigma.grid, recipe.dtype, lower_share(sigma.first))
+            factor, sigma = old.admitted(job), validated(job, unfactored.matrix)
+            lower = job.lasting("data", sigma.grid, unfactored.dtype, lower_share(sigma.first))
             gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
             if not gap.ok:
                 raise InputError(
@@ -136,9 +136,9 @@ class Factor(Operations):
             larger = triangular.extend(job, sigma, factor, lower)
             if warning := advice.on_factoring(name, larger):
                 messages.warn(warning)
-            return to_result(job, larger, recipe.mean)
+            return to_result(job, larger, unfactored.mean)
 
-        request = recipe.request("extend", inputs={"factor": self._lower})
+        request = unfactored.request("extend", inputs={"factor": self._lower})
         return Factor(call.perform(request, work, group=True), call.options)
 
     def to_scipy(self) -> Any:

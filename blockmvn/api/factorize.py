@@ -9,7 +9,7 @@ from blockmvn.api.factor import Factor, as_factor, refuse_settings
 from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
-from blockmvn.calls.sigma import Basis, Recipe
+from blockmvn.calls.sigma import Sigma, Unfactored
 from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
@@ -20,11 +20,11 @@ from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
 
 
-def _factor(recipe: Recipe, call: Call, *, reuse: bool = False) -> Factor:
+def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Factor:
     def work(job: Job) -> Result:
-        return to_result(job, recipe.factorize(job, lasting=True), recipe.mean)
+        return to_result(job, unfactored.factorize(job, lasting=True), unfactored.mean)
 
-    request = recipe.request("cholesky")
+    request = unfactored.request("cholesky")
     return Factor(call.perform(request, work, group=True, reuse=reuse), call.options)
 
 
@@ -46,15 +46,17 @@ def cholesky(
     With `tolerance`, tiles are kept low-rank so that |L Lᵀ − Σ| ≤ tolerance × √(σᵢᵢσⱼⱼ). That works
     best with nearby variables together: a kernel has its own points, and `points` supplies them.
     """
-    return _factor(Recipe(sigma, jitter, dtype, tolerance, points), current_call())
+    return _factor(Unfactored(sigma, jitter, dtype, tolerance, points), current_call())
 
 
-class _Kept(Basis):
-    """A recipe whose factor is a stored result of its own."""
+class _Kept(Sigma):
+    """A covariance whose factor is a stored result of its own."""
 
-    def __init__(self, recipe: Recipe, path: Location, options: Options) -> None:
-        super().__init__(**{shared.name: getattr(recipe, shared.name) for shared in fields(Basis)})
-        self.recipe, self.path, self.options = recipe, path, options
+    def __init__(self, unfactored: Unfactored, path: Location, options: Options) -> None:
+        super().__init__(
+            **{shared.name: getattr(unfactored, shared.name) for shared in fields(Sigma)}
+        )
+        self.unfactored, self.path, self.options = unfactored, path, options
         self.made = False
         self.tile = None if options.overwrite else (read_record(folder_at(path)) or {}).get("tile")
 
@@ -69,8 +71,8 @@ class _Kept(Basis):
         job.workspace.check_disk()
         job.began = self.made = True
         options = replace(self.options, tile=job.tile)
-        self.recipe.usual_tile = self.ordering_tile(job)
-        return _factor(self.recipe, Call(options, self.path), reuse=job.resumed)._factor
+        self.unfactored.usual_tile = self.ordering_tile(job)
+        return _factor(self.unfactored, Call(options, self.path), reuse=job.resumed)._factor
 
 
 @public_call
@@ -101,12 +103,12 @@ def simulate(
             n, out, mean=mean, seed=seed, start=start, margins=margins, df=df, **options
         )
     run = current_call().options
-    recipe = Recipe(sigma, jitter, dtype, tolerance, points)
+    unfactored = Unfactored(sigma, jitter, dtype, tolerance, points)
     paths = [folder_at(path).path for path in (out, factor) if path is not None]
     if len(paths) == 2 and overlap(*paths):
         raise InputError("`out` and `factor` need separate paths.")
-    kept = None if factor is None else _Kept(recipe, factor, run)
-    samples = draw(kept or recipe, n, mean, seed, start, margins, df)
+    kept = None if factor is None else _Kept(unfactored, factor, run)
+    samples = draw(kept or unfactored, n, mean, seed, start, margins, df)
     if kept and not kept.made:  # the samples were there already
-        _factor(recipe, Call(run, factor))
+        _factor(unfactored, Call(run, factor))
     return samples

@@ -8,7 +8,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.api.matrix import deliver, returned
 from blockmvn.calls.call import current_call, public_call
-from blockmvn.calls.sigma import Recipe
+from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import RunOptions, whole_number
 from blockmvn.errors import InputError
@@ -37,19 +37,19 @@ class BlockLDL:
     """S = C − Bᵀ A⁻¹ B."""
 
 
-def _checked(sigma: MatrixLike, leading: int) -> tuple[Recipe, int, int]:
-    recipe = Recipe(sigma)
-    if recipe.d < 2:
-        raise InputError(f"{recipe.sigma.name} has one variable, so it cannot be split.")
-    leading = whole_number("leading", leading, 1, recipe.d - 1)
-    return recipe, leading, recipe.d - leading
+def _checked(sigma: MatrixLike, leading: int) -> tuple[Unfactored, int, int]:
+    unfactored = Unfactored(sigma)
+    if unfactored.d < 2:
+        raise InputError(f"{unfactored.matrix.name} has one variable, so it cannot be split.")
+    leading = whole_number("leading", leading, 1, unfactored.d - 1)
+    return unfactored, leading, unfactored.d - leading
 
 
 def _complement(
-    job: Job, recipe: Recipe, sigma: Covariance, p: int, out: Target
+    job: Job, unfactored: Unfactored, sigma: Covariance, p: int, out: Target
 ) -> complement.Split:
-    parts = complement.split(job, sigma, np.arange(p), np.arange(p, recipe.d))
-    method = replace(recipe.method, usual_tile=recipe.ordering_tile(job))
+    parts = complement.split(job, sigma, np.arange(p), np.arange(p, unfactored.d))
+    method = replace(unfactored.method, usual_tile=unfactored.ordering_tile(job))
     complement.write_complement(job, parts, method, out)
     if warning := advice.few_conditional_digits("the Schur complement", sigma.name, parts.error):
         messages.warn(warning)
@@ -61,15 +61,15 @@ def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Any:
     """C − Bᵀ A⁻¹ B, where A is the first `leading` rows and columns. Only A must be definite."""
-    recipe, p, q = _checked(sigma, leading)
+    unfactored, p, q = _checked(sigma, leading)
 
     def work(job: Job) -> Result:
-        s = job.result(Grid.square(q, job.tile), double(recipe.sigma.source))
-        parts = _complement(job, recipe, validated(job, recipe.sigma), p, s)
+        s = job.result(Grid.square(q, job.tile), double(unfactored.matrix.source))
+        parts = _complement(job, unfactored, validated(job, unfactored.matrix), p, s)
         labels = parts.rest.own_labels
         return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
 
-    return deliver(recipe.request("schur", returns=q * q, leading=p), work)
+    return deliver(unfactored.request("schur", returns=q * q, leading=p), work)
 
 
 @public_call
@@ -77,21 +77,23 @@ def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> BlockLDL:
     """Split Σ after its first `leading` variables. With `out`, the parts share a Zarr group."""
-    recipe, p, q = _checked(sigma, leading)
-    first, last = (recipe.labels[:p], recipe.labels[p:]) if recipe.labels else (None, None)
+    unfactored, p, q = _checked(sigma, leading)
+    first, last = (
+        (unfactored.labels[:p], unfactored.labels[p:]) if unfactored.labels else (None, None)
+    )
 
     def work(job: Job) -> Result:
-        dtype = double(recipe.sigma.source)
+        dtype = double(unfactored.matrix.source)
         shapes = {"multiplier": (q, p), "leading": (p, p), "schur": (q, q)}
         m, a, s = (
             job.result(Grid.regular(shape, (job.tile, job.tile)), dtype, name=name)
             for name, shape in shapes.items()
         )
-        checked = validated(job, recipe.sigma)
-        parts = _complement(job, recipe, checked, p, s)
+        checked = validated(job, unfactored.matrix)
+        parts = _complement(job, unfactored, checked, p, s)
         complement.multiplier(job, parts, m)
         job.run(copy("write", Window(checked.source, slice(0, p), slice(0, p)), a))
-        recipe.warn_of_digits(job, parts.leading, "the multiplier")
+        unfactored.warn_of_digits(job, parts.leading, "the multiplier")
         arrays = {
             "multiplier": Labelled(m, rows=last, cols=first, dims=("variable", "given")),
             "leading": Labelled(a, rows=first, cols=first, dims=("given", "given_2")),
@@ -99,6 +101,6 @@ def block_ldl(
         }
         return Result("block_ldl", arrays)
 
-    request = recipe.request("block_ldl", returns=recipe.d**2 - p * q, leading=p)
+    request = unfactored.request("block_ldl", returns=unfactored.d**2 - p * q, leading=p)
     arrays = current_call().perform(request, work, group=True).arrays
     return BlockLDL(**{name: returned(array) for name, array in arrays.items()})

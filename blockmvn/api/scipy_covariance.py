@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import Covariance
 
+from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrix import Matrix
-from blockmvn.api.operations import Operations
 from blockmvn.tiles.grid import Array
 
 
 class FactorCovariance(Covariance):  # type: ignore[misc]
-    def __init__(self, factor: Operations, d: int, logdet: float, lower: Matrix) -> None:
+    def __init__(self, factor: FactorMethods, d: int, logdet: float, lower: Matrix) -> None:
         self._factor, self._lower = factor, lower
         self._shape, self._rank, self._log_pdet, self._allow_singular = (d, d), d, logdet, False
 

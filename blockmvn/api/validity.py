@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from blockmvn import messages
 from blockmvn.api.matrix import returned
 from blockmvn.calls.call import current_call, public_call
-from blockmvn.calls.sigma import Recipe
+from blockmvn.calls.sigma import Unfactored
 from blockmvn.calls.stored_factor import with_mean
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import RunOptions
@@ -28,10 +28,10 @@ FLOOR = 1e-8
 @public_call
 def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
     """Whether a symmetric matrix is a valid covariance, and which variables are at fault."""
-    recipe = Recipe(sigma)
+    unfactored = Unfactored(sigma)
     return current_call().compute(
-        recipe.request("diagnose"),
-        lambda job: diagnosis.diagnose(job, validated(job, recipe.sigma)),
+        unfactored.request("diagnose"),
+        lambda job: diagnosis.diagnose(job, validated(job, unfactored.matrix)),
     )
 
 
@@ -59,20 +59,20 @@ def repair(
     (1 − α) Σ + α diag Σ with the least α, at any size. No eigenvalue of the correlations is left
     below `min_eigenvalue`, by default 1e-8.
     """
-    recipe = Recipe(sigma)
+    unfactored = Unfactored(sigma)
     method = one_of("method", method, ("nearest", "shrink"))
     floor = FLOOR
     if min_eigenvalue is not None:
         floor = number("min_eigenvalue", min_eigenvalue, zero=True, below=1)
-    d, labels = recipe.d, recipe.labels
+    d, labels = unfactored.d, unfactored.labels
 
     def checked(job: Job) -> Covariance:
-        return repairing.without_noise(job, validated(job, recipe.sigma))
+        return repairing.without_noise(job, validated(job, unfactored.matrix))
 
     def work(job: Job) -> Result:
-        target = job.result(Grid.square(d, job.tile), double(recipe.sigma.source))
+        target = job.result(Grid.square(d, job.tile), double(unfactored.matrix.source))
         if method == "nearest":
-            real(recipe.sigma, 'method="nearest", unlike "shrink",')
+            real(unfactored.matrix, 'method="nearest", unlike "shrink",')
             job.reserve(
                 nearest.COPIES * 8 * d * d,
                 "the nearest matrix, which is found in memory,",
@@ -92,11 +92,11 @@ def repair(
             )
         )
         if not found.distance:
-            messages.log.info(f"{recipe.sigma.name} needed no repair")
-        if recipe.mean is not None and job.export:
+            messages.log.info(f"{unfactored.matrix.name} needed no repair")
+        if unfactored.mean is not None and job.export:
             messages.warn(
-                f"{out} has no place for the mean that came with {recipe.sigma.name}. Write to "
-                ".zarr, or pass `mean` when you draw."
+                f"{out} has no place for the mean that came with {unfactored.matrix.name}. "
+                "Write to .zarr, or pass `mean` when you draw."
             )
         facts = {
             "method": method,
@@ -105,8 +105,8 @@ def repair(
             "alpha": found.alpha,
         }
         data = Labelled(target, rows=labels, cols=labels, dims=SQUARE, notes=facts)
-        return Result("repair", with_mean(job, {"data": data}, recipe.mean), facts)
+        return Result("repair", with_mean(job, {"data": data}, unfactored.mean), facts)
 
-    request = recipe.request("repair", returns=d * d, method=method, min_eigenvalue=floor)
+    request = unfactored.request("repair", returns=d * d, method=method, min_eigenvalue=floor)
     array = current_call().perform(request, work).arrays["data"]
     return Repair(returned(array), array.notes["distance"], array.notes["alpha"])

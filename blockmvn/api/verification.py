@@ -9,7 +9,7 @@ from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, public_call
 from blockmvn.calls.request import Request
-from blockmvn.calls.sigma import Recipe
+from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
@@ -94,22 +94,22 @@ def _stored(result: Any) -> Result | None:
 def _residual(
     factor: Factor, sigma: MatrixLike, report: Verification, all_tiles: bool, options: Options
 ) -> Verification:
-    recipe, found = Recipe(sigma), factor._factor
-    if recipe.d != found.d:
+    unfactored, found = Unfactored(sigma), factor._factor
+    if unfactored.d != found.d:
         return replace(
-            report, problems=[f"the factor has {found.d:,} variables, but Σ has {recipe.d:,}"]
+            report, problems=[f"the factor has {found.d:,} variables, but Σ has {unfactored.d:,}"]
         )
-    order = matching(recipe.labels, found.labels, recipe.sigma.name, "the factor")
+    order = matching(unfactored.labels, found.labels, unfactored.matrix.name, "the factor")
 
     def work(job: Job) -> tuple[checking.Residual, float | None]:
-        checked, admitted = validated(job, recipe.sigma), found.admitted(job)
+        checked, admitted = validated(job, unfactored.matrix), found.admitted(job)
         return checking.compare(job, admitted, checked, order, None if all_tiles else 16)
 
-    recipe.tile = found.tile
+    unfactored.tile = found.tile
     gap, error = Call(options).compute(
-        recipe.request("verify", inputs={"factor": factor._lower}), work
+        unfactored.request("verify", inputs={"factor": factor._lower}), work
     )
-    where = messages.variable(gap.variable, recipe.labels)
+    where = messages.variable(gap.variable, unfactored.labels)
     problem = (
         f"L Lᵀ is not Σ: the residual is {gap.size:.2g} at {where}, where "
         f"{gap.allowed:.2g} is allowed"
@@ -133,17 +133,17 @@ def _fit(
     x: MatrixLike, sigma: MatrixLike, mean: MatrixLike, report: Verification, options: Options
 ) -> Verification:
     factor = as_factor(sigma)
-    basis = factor._basis if factor else Recipe(sigma)
-    rows = Rows.of(x, "the samples", basis.d, basis.labels)
-    center = basis.center(mean, rows.variables)
+    model = factor._sigma if factor else Unfactored(sigma)
+    rows = Rows.of(x, "the samples", model.d, model.labels)
+    center = model.center(mean, rows.variables)
     if not rows.n:
         raise InputError("there are no samples to check.")
 
     def work(job: Job) -> dict[str, float]:
-        return checking.fit(job, basis.factorize(job), rows.admitted(job), values_of(center))
+        return checking.fit(job, model.factorize(job), rows.admitted(job), values_of(center))
 
     tests = Call(options).compute(
-        basis.request("verify", rows.n, {"x": rows.array}, returns=0), work
+        model.request("verify", rows.n, {"x": rows.array}, returns=0), work
     )
     chances = {test: min(1.0, p * len(tests)) for test, p in tests.items()}
     problems = [

@@ -37,8 +37,8 @@ Inputs = dict[str, Labelled | None]
 
 
 @dataclass(kw_only=True, eq=False)
-class Basis(ABC):
-    """What is known of a factor before it is computed."""
+class Sigma(ABC):
+    """Σ as a call sees it: what is known before any work, and the way to its factor."""
 
     d: int
     labels: Labels | None
@@ -119,7 +119,9 @@ class Basis(ABC):
         return Request(operation, workload, inputs, settings={**self.settings, **settings})
 
 
-class Ready(Basis):
+class Factored(Sigma):
+    """A covariance that an earlier call has factored."""
+
     def __init__(self, factor: Factorization, lower: Labelled) -> None:
         super().__init__(
             d=factor.d,
@@ -175,7 +177,7 @@ def _points(points: MatrixLike, sigma: Labelled) -> Labelled:
     )
 
 
-class Recipe(Basis):
+class Unfactored(Sigma):
     """A covariance, and how to factor it."""
 
     def __init__(
@@ -186,20 +188,20 @@ class Recipe(Basis):
         tolerance: float | None = None,
         points: MatrixLike = None,
     ) -> None:
-        self.sigma = covariance_from(sigma)
-        source = self.sigma.source
+        self.matrix = covariance_from(sigma)
+        source = self.matrix.source
         dtype = _precision(dtype, source.dtype)
         if isinstance(jitter, str):
             one_of("jitter, if it is not a number,", jitter, ("auto",))
         elif jitter is not None:
             jitter = number("jitter", jitter, zero=True)
         if tolerance is not None:
-            tolerance = _tolerance(tolerance, jitter, self.sigma, dtype)
+            tolerance = _tolerance(tolerance, jitter, self.matrix, dtype)
         elif points is not None:
             raise InputError(
                 "`points` order the variables for compression, so they need a `tolerance`."
             )
-        places = None if points is None else _points(points, self.sigma)
+        places = None if points is None else _points(points, self.matrix)
         at = source.points if tolerance else None
         own = at.coordinates[at.rows] if at else None
         self.method = Method(
@@ -210,12 +212,12 @@ class Recipe(Basis):
             search_jitter=jitter == "auto",
         )
         super().__init__(
-            d=self.sigma.shape[0],
-            labels=self.sigma.labels,
+            d=self.matrix.shape[0],
+            labels=self.matrix.labels,
             dtype=dtype,
-            inputs={"sigma": self.sigma, "points": places},
+            inputs={"sigma": self.matrix, "points": places},
             settings={"dtype": dtype.name, "jitter": jitter, "tolerance": tolerance},
-            mean=self.sigma.mean,
+            mean=self.matrix.mean,
             tolerance=tolerance,
         )
 
@@ -223,14 +225,14 @@ class Recipe(Basis):
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
         if not self.tolerance:
-            share = lower_share(job.envelope(self.sigma.source, grid.rows))
+            share = lower_share(job.envelope(self.matrix.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
         method = replace(self.method, usual_tile=self.ordering_tile(job))
-        factor = factorize(job, validated(job, self.sigma), method, room)
+        factor = factorize(job, validated(job, self.matrix), method, room)
         if factor.jitter is not None:
             messages.log.info(
                 f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"
             )
-        if warning := advice.on_factoring(self.sigma.name, factor):
+        if warning := advice.on_factoring(self.matrix.name, factor):
             messages.warn(warning)
         return factor

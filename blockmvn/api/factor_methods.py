@@ -10,7 +10,7 @@ from blockmvn.api.draws import draw
 from blockmvn.api.matrix import deliver
 from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
-from blockmvn.calls.sigma import Basis
+from blockmvn.calls.sigma import Sigma
 from blockmvn.calls.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
@@ -30,11 +30,11 @@ from blockmvn.tiles.source import Source, Target
 Out = Location | None
 
 
-class Operations:
+class FactorMethods:
     """The methods of a `Factor`. The command line also runs them on a covariance."""
 
-    def __init__(self, basis: Basis, options: Options) -> None:
-        self._basis, self._options = basis, options
+    def __init__(self, sigma: Sigma, options: Options) -> None:
+        self._sigma, self._options = sigma, options
 
     def _deliver(
         self,
@@ -42,10 +42,10 @@ class Operations:
         compute: Callable[[Job, Factorization], Labelled],
     ) -> Any:
         def work(job: Job) -> Result:
-            factor = self._basis.factorize(job)
+            factor = self._sigma.factorize(job)
             data = compute(job, factor)
             if request.operation != "correlate":  # all others divide by L
-                self._basis.warn_of_digits(job, factor, f"the result of `{request.operation}`")
+                self._sigma.warn_of_digits(job, factor, f"the result of `{request.operation}`")
             return Result(request.operation, {"data": data}, facts(factor))
 
         return deliver(request, work)
@@ -68,7 +68,7 @@ class Operations:
         With `df` the rows are multivariate t with Σ as their shape. With `margins`, each variable
         is divided by its standard deviation and mapped to its own distribution.
         """
-        return draw(self._basis, n, mean, seed, start, margins, df)
+        return draw(self._sigma, n, mean, seed, start, margins, df)
 
     @public_call
     def correlate(
@@ -80,22 +80,22 @@ class Operations:
         **options: Unpack[RunOptions],
     ) -> Any:
         """mean + z Lᵀ, for one row or many. A singular factor uses the first `rank` columns."""
-        basis = self._basis
-        rows = Rows.of(z, "z", basis.d, basis.labels, or_width=basis.width)
-        center = basis.center(mean, rows.variables)
+        sigma = self._sigma
+        rows = Rows.of(z, "z", sigma.d, sigma.labels, or_width=sigma.width)
+        center = sigma.center(mean, rows.variables)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
-            dtype = basis.dtype
+            dtype = sigma.dtype
             if _any_complex(rows.array, center):
                 dtype = np.result_type(dtype, np.complex64)
             x, result = rows.result(
-                job, basis.d, dtype, basis.labels or (center.rows if center else None)
+                job, sigma.d, dtype, sigma.labels or (center.rows if center else None)
             )
             values = values_of(center)
             factor.root.color(job, rows.admitted(job), x, None if values is None else Plus(values))
             return result
 
-        request = basis.request("correlate", rows.n, {"z": rows.array, "mean": center})
+        request = sigma.request("correlate", rows.n, {"z": rows.array, "mean": center})
         return self._deliver(request, compute)
 
     @public_call
@@ -108,27 +108,27 @@ class Operations:
         **options: Unpack[RunOptions],
     ) -> Any:
         """The z of which x is `correlate(z, mean=mean)`, for one row or many."""
-        basis = self._basis
-        rows = Rows.of(x, "x", basis.d, basis.labels)
-        center = basis.center(mean, rows.variables)
+        sigma = self._sigma
+        rows = Rows.of(x, "x", sigma.d, sigma.labels)
+        center = sigma.center(mean, rows.variables)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             values = values_of(center)
             dtype = double(factor.root, rows.array.source, values)
             z, result = rows.result(
-                job, factor.rank, dtype, basis.labels, variables=factor.root.triangular
+                job, factor.rank, dtype, sigma.labels, variables=factor.root.triangular
             )
             whitening.whiten(job, factor, rows.admitted(job), values, z)
             return result
 
-        request = basis.request("whiten", rows.n, {"x": rows.array, "mean": center})
+        request = sigma.request("whiten", rows.n, {"x": rows.array, "mean": center})
         return self._deliver(request, compute)
 
     def _distances(self, name: str, x: MatrixLike, out: Out, mean: MatrixLike) -> Any:
-        basis = self._basis
-        rows = Rows.of(x, "x", basis.d, basis.labels)
-        center = basis.center(mean, rows.variables)
-        if basis.dtype.kind == "f" and _any_complex(rows.array, center):
+        sigma = self._sigma
+        rows = Rows.of(x, "x", sigma.d, sigma.labels)
+        center = sigma.center(mean, rows.variables)
+        if sigma.dtype.kind == "f" and _any_complex(rows.array, center):
             raise InputError(
                 f"the data is complex, but the covariance is real, so {name} has no meaning."
             )
@@ -136,13 +136,13 @@ class Operations:
         def compute(job: Job, factor: Factorization) -> Labelled:
             if name == "logpdf":
                 advice.need_full_rank(factor, "has no density")
-            grid = column_of(Grid.table(rows.n, basis.d, job.tile))
+            grid = column_of(Grid.table(rows.n, sigma.d, job.tile))
             values = job.result(grid, np.dtype(np.float64), vector=True)
             source, density = rows.admitted(job), name == "logpdf"
             whitening.distances(job, factor, source, values_of(center), values, density=density)
             return Labelled(values, rows=rows.array.rows, ndim=1, dims=("sample", ""))
 
-        request = basis.request(name, rows.n, {"x": rows.array, "mean": center}, returns=rows.n)
+        request = sigma.request(name, rows.n, {"x": rows.array, "mean": center}, returns=rows.n)
         values = self._deliver(request, compute)
         return float(values[0]) if rows.array.ndim == 1 and out is None else values
 
@@ -177,18 +177,18 @@ class Operations:
         method: Callable[[Job, Root, Source, Target], None],
         **settings: Any,
     ) -> Any:
-        basis = self._basis
-        rows = Rows.of(b, "b", basis.d, basis.labels, columns=True)
+        sigma = self._sigma
+        rows = Rows.of(b, "b", sigma.d, sigma.labels, columns=True)
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             advice.need_full_rank(factor, "has no inverse")
             x, result = rows.result(
-                job, basis.d, double(factor.root, rows.array.source), basis.labels
+                job, sigma.d, double(factor.root, rows.array.source), sigma.labels
             )
             method(job, factor.root, rows.admitted(job), x)
             return result
 
-        request = basis.request(name, rows.n, {"b": rows.array}, **settings)
+        request = sigma.request(name, rows.n, {"b": rows.array}, **settings)
         return self._deliver(request, compute)
 
     @public_call
@@ -212,15 +212,15 @@ class Operations:
     @public_call
     def inverse(self, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹. To apply it, `solve` is faster and more accurate."""
-        basis = self._basis
+        sigma = self._sigma
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             advice.need_full_rank(factor, "has no inverse")
-            result = job.result(Grid.square(basis.d, job.tile), double(factor.root))
+            result = job.result(Grid.square(sigma.d, job.tile), double(factor.root))
             factor.root.inverse(job, result)
-            return Labelled(result, rows=basis.labels, cols=basis.labels, dims=SQUARE)
+            return Labelled(result, rows=sigma.labels, cols=sigma.labels, dims=SQUARE)
 
-        return self._deliver(basis.request("inverse", returns=basis.d**2), compute)
+        return self._deliver(sigma.request("inverse", returns=sigma.d**2), compute)
 
 
 def _any_complex(*arrays: Labelled | None) -> bool:
