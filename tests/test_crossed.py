@@ -1,4 +1,9 @@
-"""Each operation on each kind of factor, in memory, on disk and on a cluster."""
+"""Every root through every operation: in memory, on disk, resumed and on a cluster.
+
+A new root adds a row to KINDS, and one to REFUSED for what it cannot do.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -7,6 +12,7 @@ from scipy import stats
 from support import added_mebibytes, close, interrupted, needs_proc
 
 import blockmvn as bm
+from blockmvn.factors.root import Root
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is singular:blockmvn.errors.BlockMVNWarning")
 
@@ -17,12 +23,29 @@ SMOOTH = np.exp(-np.abs(POINTS[:, None] - POINTS)) + 0.1 * np.eye(D)
 ROOT = np.random.default_rng(1).standard_normal((D, 30))
 PHASES = np.exp(1j * np.arange(D))
 
+
+class Kind(NamedTuple):
+    roots: str
+    """The root that it must get, and those inside that."""
+    sigma: np.ndarray
+    how: dict
+    """Keywords of `cholesky`."""
+    tolerance: float
+    given: object = None
+    """What to pass for Σ, where that is more than its entries. It has NAMES as labels."""
+
+    @property
+    def matrix(self):
+        return labelled(self.sigma) if self.given is None else self.given
+
+
 KINDS = {
-    "dense": (SMOOTH, {}, 1e-11),
-    "singular": (ROOT @ ROOT.T, {}, 1e-9),
-    "low-rank": (SMOOTH, {"tolerance": 1e-11, "points": POINTS}, 1e-8),
-    "float32": (SMOOTH, {"dtype": "float32"}, 2e-3),
-    "complex": (SMOOTH * np.outer(PHASES, PHASES.conj()), {}, 1e-11),
+    "dense": Kind("Triangular", SMOOTH, {}, 1e-11),
+    "singular": Kind("Permuted Truncated Triangular", ROOT @ ROOT.T, {}, 1e-9),
+    "compressed": Kind("Compressed", SMOOTH, {"tolerance": 1e-11}, 1e-8),
+    "low-rank": Kind("Permuted Compressed", SMOOTH, {"tolerance": 1e-11, "points": POINTS}, 1e-8),
+    "float32": Kind("Triangular", SMOOTH, {"dtype": "float32"}, 2e-3),
+    "complex": Kind("Triangular", SMOOTH * np.outer(PHASES, PHASES.conj()), {}, 1e-11),
 }
 NO_INVERSE = r"singular \(rank 30 of 72\), so it has no inverse"
 REFUSED = {
@@ -32,6 +55,7 @@ REFUSED = {
         "extend": "new rows cannot be added",
         "to_scipy": "of full rank",
     },
+    "compressed": {"extend": "new rows cannot be added"},
     "low-rank": {"solve_triangular": "are reordered", "extend": "new rows cannot be added"},
     "complex": {
         **dict.fromkeys(["margins", "df"], "`margins` and `df` take a real one"),
@@ -43,6 +67,19 @@ REFUSED = {
 def labelled(sigma):
     names = [f"v{at}" for at in range(len(sigma))]
     return pd.DataFrame(sigma, names, names)
+
+
+def nesting(root):
+    return [type(root).__name__, *(nesting(root.inner) if hasattr(root, "inner") else ())]
+
+
+def test_every_root_has_a_row():
+    def below(base):
+        return {each for one in base.__subclasses__() for each in (one, *below(one))}
+
+    bm.cholesky([[1.0]])  # loads the table of roots
+    ours = {root.__name__ for root in below(Root) if root.__module__.startswith("blockmvn.")}
+    assert ours == {name for kind in KINDS.values() for name in kind.roots.split()}
 
 
 def operations(factor, sigma):
@@ -83,17 +120,25 @@ def operations(factor, sigma):
 @pytest.mark.parametrize("place", ["memory", "disk", "cluster"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_right_answer_or_a_clear_refusal(kind, place, request):
-    sigma, how, tolerance = KINDS[kind]
+    roots, sigma, how, tolerance, _ = KINDS[kind]
+    matrix = KINDS[kind].matrix
     run = {"scheduler": request.getfixturevalue("cluster").client} if place == "cluster" else {}
     factor = bm.cholesky(
-        labelled(sigma), None if place == "memory" else "factor.zarr", tile=TILE, **how, **run
+        matrix, None if place == "memory" else "factor.zarr", tile=TILE, **how, **run
     )
+    if place == "disk":
+        factor = bm.open_factor("factor.zarr")
+    assert nesting(factor._factor.root) == roots.split()
     lower = factor.lower[:]
     close(lower @ factor.upper[:], sigma, tolerance)
-    assert np.array_equal(lower, bm.cholesky(sigma, tile=TILE, workers=1, **how).lower)
+    assert np.array_equal(lower, bm.cholesky(matrix, tile=TILE, workers=1, **how).lower)
     assert factor.labels == factor.lower.labels == NAMES
     assert bm.verify(factor, labelled(sigma)).ok
     assert not bm.verify(factor, 1.1 * sigma).ok
+    assert bm.verify(factor.sample(200, seed=2), factor).ok
+    if factor.rank == D:
+        sd = np.sqrt(sigma.diagonal().real)
+        assert 0.1 < factor.condition_number / np.linalg.cond(sigma / np.outer(sd, sd)) < 10
     for name, (call, expected) in operations(factor, sigma).items():
         out = None if place == "memory" else f"{name}.zarr"
         if name in REFUSED.get(kind, ()):
@@ -106,9 +151,22 @@ def test_the_right_answer_or_a_clear_refusal(kind, place, request):
             assert result.labels == NAMES
 
 
+@pytest.mark.parametrize("place", ["memory", "cluster"])
+@pytest.mark.parametrize("kind", [name for name, kind in KINDS.items() if not kind.how])
+def test_conditioning_agrees_with_the_dense_formula(kind, place, request):
+    sigma, given, rest = KINDS[kind].sigma, np.arange(0, D, 2), np.arange(1, D, 2)
+    run = {"scheduler": request.getfixturevalue("cluster").client} if place == "cluster" else {}
+    values = (sigma @ np.cos(np.arange(D)))[given]
+    weights = sigma[np.ix_(rest, given)] @ np.linalg.pinv(sigma[np.ix_(given, given)], 1e-12)
+    left = sigma[np.ix_(rest, rest)] - weights @ sigma[np.ix_(given, rest)]
+    found = bm.condition(KINDS[kind].matrix, given, values, tile=TILE, **run)
+    close(found.mean, weights @ values, 1e-8)
+    np.testing.assert_allclose(found.covariance(), left, atol=1e-8 * np.abs(sigma).max())
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_interrupted_simulation_resumes_with_the_same_bits(kind):
-    sigma, how, _ = KINDS[kind]
+    sigma, how = KINDS[kind].matrix, KINDS[kind].how
     expected = bm.simulate(sigma, 6, seed=1, tile=TILE, **how)
     for after in (2, 7):
         interrupted(
