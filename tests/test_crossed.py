@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import added_mebibytes, close, interrupted, needs_proc
+from support import added_mebibytes, chunk_writes, close, interrupted, needs_proc
 
 import blockmvn as bm
 from blockmvn.factors.root import Root
@@ -168,7 +168,9 @@ def test_conditioning_agrees_with_the_dense_formula(kind, place, request):
 def test_an_interrupted_simulation_resumes_with_the_same_bits(kind):
     sigma, how = KINDS[kind].matrix, KINDS[kind].how
     expected = bm.simulate(sigma, 6, seed=1, tile=TILE, **how)
-    for after in (2, 7):
+    with chunk_writes() as written:
+        bm.simulate(sigma, 6, "whole.zarr", seed=1, tile=TILE, workers=1, **how)
+    for after in {1, len(written) // 2, len(written) - 1}:
         interrupted(
             lambda after=after: bm.simulate(
                 sigma, 6, f"{after}.zarr", seed=1, tile=TILE, workers=1, **how

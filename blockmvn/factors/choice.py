@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.errors import NotPositiveDefiniteError
+from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors import advice, pivoting
 from blockmvn.factors.compressed import Compressed, compressed
 from blockmvn.factors.permuted import Permuted
@@ -101,11 +101,13 @@ STORED: dict[str, Callable[[Mapping[str, Source], float, Mapping[str, Any]], Roo
 
 def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
     tried = (way(run, sigma, method, room) for applies, way in WAYS if applies(sigma, method))
-    found = next(filter(None, tried))
+    found = replace(next(filter(None, tried)), accuracy=sigma.rounding.accuracy)
     return found if method.jitter is None else replace(found, jitter=method.jitter)
 
 
 def reopen(arrays: Mapping[str, Source], facts: Mapping[str, Any]) -> Root:
     logdet = -math.inf if facts["logdet"] is None else facts["logdet"]
-    root = next(make(arrays, logdet, facts) for name, make in STORED.items() if name in arrays)
+    if (known := next((name for name in STORED if name in arrays), None)) is None:
+        raise InputError("this factor is of a kind that a newer blockmvn wrote. Upgrade blockmvn.")
+    root = STORED[known](arrays, logdet, facts)
     return Permuted(root, arrays["permutation"].block()[:, 0]) if "permutation" in arrays else root

@@ -107,8 +107,8 @@ class Root(ABC):
 
 
 _REFUSALS = {
-    "extend": "this factor is singular or compressed, so new rows cannot be added to it. "
-    "Factor the larger matrix with `cholesky`.",
+    "extend": "this factor is singular, compressed or otherwise no dense L, so new rows cannot be "
+    "added to it. Factor the larger matrix with `cholesky`.",
     "substitute": "this factor's variables are reordered, so L is not triangular in your order. "
     "Use `solve` or `whiten`.",
 }
