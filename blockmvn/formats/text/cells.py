@@ -121,39 +121,53 @@ class Dialect:
         return self.number(cell) is None
 
 
-def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
-    """The dialect under which most of the text is numbers."""
-    lines = [line[:1000] for line in lines]
-
-    def score(dialect: Dialect) -> tuple[int, int]:
-        rows = [dialect.split(line) for line in lines]
-        numbers = [cell for row in rows for cell in row if dialect.is_number(cell)]
-        return sum(c.isdigit() for cell in numbers for c in cell), len(numbers)
-
-    marks = decimal or ".,"
-    present = [d for d in "\t;|," if any(d in line for line in lines)]
-    candidates = [Dialect(d, mark) for d in [*present, " "] for mark in marks]
-    if not present:  # a space inside a name does not make a second column
-        candidates += [Dialect("\t", mark) for mark in marks]
-    if delimiter:
-        candidates = [Dialect(delimiter, mark) for mark in marks]
+def _candidates(present: list[str], decimal: str | None, delimiter: str | None) -> list[Dialect]:
+    """In the order that settles a tie. `present` are the delimiters that occur in the text."""
+    # Without any, a tab stands for one column: a space inside a name does not make a second.
+    possible = [*present, " "] if present else [" ", "\t"]
+    delimiters = [delimiter] if delimiter else possible
     if decimal == ",":
-        candidates.sort(key=lambda dialect: dialect.delimiter == ",")
-    best = max(candidates, key=lambda dialect: score(dialect)[0])
-    if best.delimiter == " " and present and all(line.count(present[0]) for line in lines):
-        # Spaces win only if they explain the other marks, as with decimal commas.
-        clean = not any(
-            best.is_text(cell) for line in lines[-2:] for cell in best.split(line)[1:-1]
-        )
-        marked = [dialect for dialect in candidates if dialect.delimiter != " "]
-        if not (clean and any(len(best.split(line)) > 1 for line in lines[-2:])):
-            best = max(marked, key=score)
-    commas = [c for line in lines for c in best.split(line) if "," in c and best.is_number(c)]
-    if not decimal and commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", c) for c in commas):
+        delimiters.sort(key=lambda each: each == ",")
+    return [Dialect(each, mark) for each in delimiters for mark in decimal or ".,"]
+
+
+def _numbers(lines: Sequence[str], dialect: Dialect) -> list[str]:
+    return [cell for line in lines for cell in dialect.split(line) if dialect.is_number(cell)]
+
+
+def _digit_count(cells: Sequence[str]) -> int:
+    return sum(map(str.isdigit, "".join(cells)))
+
+
+def _ends_in_numbers(lines: Sequence[str], dialect: Dialect) -> bool:
+    """Whether the last two lines have several cells, and no text but in the outer ones."""
+    rows = [dialect.split(line) for line in lines[-2:]]
+    inner = [cell for row in rows for cell in row[1:-1]]
+    return any(len(row) > 1 for row in rows) and not any(map(dialect.is_text, inner))
+
+
+def _refuse_thousands(numbers: Sequence[str], name: str) -> None:
+    commas = [cell for cell in numbers if "," in cell]
+    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
         raise InputError(
             f'in {name}, the comma in "{commas[0]}" may mark decimals or thousands. '
             'Say decimal=",", or save the file without thousands separators.'
         )
+
+
+def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
+    """The dialect under which most of the text is numbers."""
+    lines = [line[:1000] for line in lines]
+    present = [each for each in "\t;|," if any(each in line for line in lines)]
+    numbers = {each: _numbers(lines, each) for each in _candidates(present, decimal, delimiter)}
+    best = max(numbers, key=lambda each: _digit_count(numbers[each]))
+    # Against a delimiter on every line, spaces win only if they explain it, as a decimal comma.
+    contested = best.delimiter == " " and present and all(present[0] in line for line in lines)
+    if contested and not _ends_in_numbers(lines, best):
+        others = [each for each in numbers if each.delimiter != " "]
+        best = max(others, key=lambda each: (_digit_count(numbers[each]), len(numbers[each])))
+    if not decimal:
+        _refuse_thousands(numbers[best], name)
     return best
 
 
