@@ -11,7 +11,8 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, shift, strips
+from blockmvn.formats.sliced import parts
+from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import DType, Source
 
@@ -203,12 +204,8 @@ class Decoded(Source):
         self.workspace = base.workspace + piece * base.dtype.itemsize
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        if self.grid:
-            places = [place for _, _, _, place in self.grid.cover(rows, cols)]
-        else:
-            places = [(band, slice(0, out.shape[1])) for band in strips(*out.shape)]
-        for place in places:
-            raw = self.base.block(shift(place[0], rows.start), shift(place[1], cols.start))
+        for region, place in parts(self.grid, rows, cols):
+            raw = self.base.block(*region)
             for band in strips(*raw.shape):
                 self._voice_doubt(raw[band])
                 out[place][band] = self.decoding(raw[band])

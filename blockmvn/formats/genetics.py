@@ -131,7 +131,7 @@ def companions(path: str) -> list[str]:
 
 def _ids(path: str) -> Labels | None:
     """The individual's id, or family:individual where that alone is not unique."""
-    rows = [line.split() for _, line in lines_of(path, path, None) if line.strip()]
+    rows = [line.split() for _, line in _filled(path, path)]
     column = min(1, len(rows[0]) - 1) if rows else 0
     if rows and (rows[0][0].startswith("#") or person_columns(rows[0])):
         column = (person_columns(rows.pop(0)) or [column])[-1]

@@ -54,20 +54,16 @@ def _listed(shapes: Shapes, keys: Collection[str]) -> str:
     return ", ".join(shown[:20]) + (f" and {len(shown) - 20} more" if len(shown) > 20 else "")
 
 
+def refuse_pick(hints: Hints, name: str) -> None:
+    """For a file whose one array has no name."""
+    if hints.pick is not None:
+        raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
+
+
 def choose(
-    shapes: Shapes,
-    pick: str | None,
-    name: str,
-    coordinates: Collection[str] = (),
-    vector: bool = False,
-    *,
-    single: bool = False,
+    shapes: Shapes, pick: str | None, name: str, aside: Collection[str] = (), vector: bool = False
 ) -> str:
-    """`pick`, or else the only square matrix, the only table, or the only vector."""
-    if single:
-        if pick is not None:
-            raise InputError(f"{name} holds a single array, so leave out name={pick!r}.")
-        return ""
+    """`pick`, or else the only square matrix, table or vector of those that are not `aside`."""
     if pick is not None:
         if (key := str(pick).strip("/")) in shapes or (key := pick) in shapes:
             return key
@@ -75,7 +71,7 @@ def choose(
             f"{name} has no numeric array named {messages.quote(pick)}. "
             f"It holds {_listed(shapes, shapes) or 'none'}."
         )
-    data = {key: shape for key, shape in shapes.items() if key not in coordinates}
+    data = {key: shape for key, shape in shapes.items() if key not in aside}
     tables = [key for key, shape in data.items() if len(shape) == 2 and min(shape) > 1]
     squares = [key for key in tables if data[key][0] == data[key][1]]
     vectors = [key for key, shape in data.items() if len(shape) in (1, 2) and max(shape) > 1]

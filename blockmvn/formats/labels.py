@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn.formats.keys import repeated
-from blockmvn.formats.spool import Spool
+from blockmvn.formats.spool import Pages
 from blockmvn.formats.text.cells import label
 from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
 
@@ -83,8 +83,7 @@ class Collected:
     def __init__(self, name: str) -> None:
         self._name, self._count = name, 0
         self._waiting: list[str] = []
-        self._spool: Spool | None = None
-        self._edges = [0]
+        self._pages: Pages | None = None
 
     def add(self, names: Sequence[str]) -> None:
         self._waiting += names
@@ -92,26 +91,18 @@ class Collected:
         if self._count > MOST_HELD:
             self._spill(len(self._waiting) // PAGE * PAGE)
 
-    def _spill(self, count: int) -> None:
-        self._spool = self._spool or Spool(self._name)
+    def _spill(self, count: int) -> Pages:
+        self._pages = self._pages or Pages(self._name)
         for start in range(0, count, PAGE):
-            page = json.dumps(self._waiting[start : start + PAGE]).encode()
-            self._spool.write(page)
-            self._edges.append(self._edges[-1] + len(page))
+            self._pages.add(json.dumps(self._waiting[start : start + PAGE]).encode())
         del self._waiting[:count]
-
-    def _page(self, start: int, stop: int) -> list[str]:
-        assert self._spool is not None
-        begin, end = self._edges[start // PAGE : start // PAGE + 2]
-        with open(self._spool.path, "rb") as file:
-            file.seek(begin)
-            return list(json.loads(file.read(end - begin)))
+        return self._pages
 
     def finished(self) -> Labels:
-        if self._spool is None:
+        if self._pages is None:
             return tuple(self._waiting)
-        self._spill(len(self._waiting))
-        return Paged(self._count, self._page)
+        pages = self._spill(len(self._waiting))
+        return Paged(self._count, lambda start, _: json.loads(pages.read(start // PAGE)))
 
 
 def collected(names: Iterable[str], name: str) -> Labels:

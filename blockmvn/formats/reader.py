@@ -13,7 +13,7 @@ from blockmvn.formats import genetics
 from blockmvn.formats.binary import fits, hdf5, matlab, netcdf, npy, parquet, unpacking, zarr_store
 from blockmvn.formats.download import downloaded
 from blockmvn.formats.freshness import guarded
-from blockmvn.formats.hints import Hints, choose
+from blockmvn.formats.hints import Hints, refuse_pick
 from blockmvn.formats.roles import picked
 from blockmvn.formats.spool import Spool
 from blockmvn.formats.text import delimited, market, workbook
@@ -44,7 +44,7 @@ def _open_compressed(path: str, name: str, hints: Hints) -> Labelled:
         if opener in (parquet.open_parquet, workbook.open_workbook, _open_compressed):
             raise InputError(f"{name} is compressed twice over. Unpack it first.")
         if opener not in NAMED:
-            choose({}, hints.pick, name, single=True)
+            refuse_pick(hints, name)
         return opener(inner, name, hints)
 
     return unpacking.unpacked(path, name, opening)
@@ -129,11 +129,9 @@ def _opener(path: str, name: str) -> Opener:
     if genetics.is_genetic(path) and path.endswith(".bin"):
         return genetics.open_genetic  # bare numbers, which only the name explains
     opener = opener_for(path, name)
-    return (
-        genetics.open_genetic
-        if opener is delimited.open_text and genetics.is_genetic(path)
-        else opener
-    )
+    if opener is delimited.open_text and genetics.is_genetic(path):
+        return genetics.open_genetic
+    return opener
 
 
 @contextmanager
@@ -176,8 +174,8 @@ def open_path(location: Location, hints: Hints | None = None) -> Labelled:
     with _blaming(name):
         path, download = _local(folder, name)
         opener = _opener(path, name)
-        if hints.pick is not None and opener not in NAMED:
-            raise InputError(f"{name} holds a single array, so leave out name={hints.pick!r}.")
+        if opener not in NAMED:
+            refuse_pick(hints, name)
         array = guarded(partial(opener, path, name, hints), path)
     if download:
         download.own(array.source)

@@ -12,7 +12,7 @@ import numpy as np
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.freshness import InPlace
 from blockmvn.formats.uncompressed import as_matrix, hash_files, number_type, working_dtype
-from blockmvn.tiles.grid import STRIP, Array, Grid, shift, strips
+from blockmvn.tiles.grid import STRIP, Array, Grid, Region, length, shift, strips
 from blockmvn.tiles.source import Held, Source, digest
 
 LIBRARY_LOCK = threading.RLock()
@@ -43,6 +43,16 @@ def as_numbers(part: Any) -> Array:
     return values
 
 
+def parts(grid: Grid | None, rows: slice, cols: slice) -> Iterator[tuple[Region, Region]]:
+    """A rectangle by the tiles of `grid`, or else by strips: where in the whole and where in it."""
+    if grid:
+        places = [place for _, _, _, place in grid.cover(rows, cols)]
+    else:
+        places = [(band, slice(0, length(cols))) for band in strips(length(rows), length(cols))]
+    for down, across in places:
+        yield (shift(down, rows.start), shift(across, cols.start)), (down, across)
+
+
 class Sliced(Source):
     """Reads a chunk or a strip at a time, so that the library's own copies stay small."""
 
@@ -66,15 +76,9 @@ class Sliced(Source):
         return self.array[rows, cols] if self.ndim == 2 else self.array[rows]
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        if self.chunk:
-            places = [place for _, _, _, place in self._grid.cover(rows, cols)]
-        else:
-            places = [(band, slice(0, out.shape[1])) for band in strips(*out.shape)]
-        for place in places:
+        for (down, across), place in parts(self._grid, rows, cols):
             try:
-                part = as_numbers(
-                    self.cut(shift(place[0], rows.start), shift(place[1], cols.start))
-                )
+                part = as_numbers(self.cut(down, across))
                 if out.dtype.kind not in "fc" and np.isnan(part).any():
                     raise InputError(
                         f"{self.name} has masked entries among whole numbers. Pass it as floats."
@@ -84,14 +88,13 @@ class Sliced(Source):
                 raise
             except Exception as error:
                 raise StorageError(
-                    f"cannot read {self.name} near row {rows.start + place[0].start}, column "
-                    f"{cols.start + place[1].start} ({type(error).__name__}: {error}). "
-                    "Check that it is intact and still open."
+                    f"cannot read {self.name} near row {down.start}, column {across.start} "
+                    f"({type(error).__name__}: {error}). Check that it is intact and still open."
                 ) from error
 
     @cached_property
-    def _grid(self) -> Grid:
-        return self.pieces()
+    def _grid(self) -> Grid | None:
+        return self.pieces() if self.chunk else None
 
 
 class Locked(Sliced):

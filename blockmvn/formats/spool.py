@@ -12,10 +12,13 @@ import psutil
 
 from blockmvn import messages
 from blockmvn.errors import BudgetError
+from blockmvn.formats.freshness import layers
 from blockmvn.formats.uncompressed import Packed, RawFile
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.source import DType, Source
+
+_WHOLE = "can only be read whole"
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class ReadBudget:
         return min(max(self.room // 64, 2**15), 2**22)
 
     def need(
-        self, nbytes: int, name: str, why: str, way: str = "save it as .npy, HDF5 or Zarr"
+        self, nbytes: int, name: str, why: str = _WHOLE, way: str = "save it as .npy, HDF5 or Zarr"
     ) -> None:
         if nbytes > self.room:
             raise BudgetError(
@@ -88,23 +91,35 @@ class Spool:
                 else np.ascontiguousarray(data).reshape(-1).view("u1").data
             )
 
-    def own(self, source: Any) -> Source:
+    def own(self, source: Source) -> Source:
         """Tie the file's life to a source. Other machines may not see it, so it is not portable."""
-        base = source
-        while True:
-            base.owner = (self._temporary, getattr(base, "owner", None))
-            base.portable = False
-            if not hasattr(base, "base"):
-                break
-            base = base.base
-        result: Source = source
-        return result
+        layer: Any
+        for layer in layers(source):
+            layer.owner = (self._temporary, getattr(layer, "owner", None))
+            layer.portable = False
+        return source
 
     def rows(self, shape: tuple[int, int], dtype: DType, skip: int = 0) -> Source:
         return self.own(RawFile(self.path, self.name, skip * dtype.itemsize, shape, dtype))
 
     def packed(self, d: int, *, lower: bool) -> Source:
         return self.own(Packed(self.path, self.name, d, np.dtype("f8"), lower=lower))
+
+
+class Pages:
+    """Pieces of bytes that wait in scratch, and are read back by their number."""
+
+    def __init__(self, name: str) -> None:
+        self._spool, self._edges = Spool(name), [0]
+
+    def add(self, page: bytes) -> None:
+        self._spool.write(page)
+        self._edges.append(self._edges[-1] + len(page))
+
+    def read(self, number: int) -> bytes:
+        with open(self._spool.path, "rb") as file:
+            file.seek(self._edges[number])
+            return file.read(self._edges[number + 1] - self._edges[number])
 
 
 def spooled(array: Array, name: str) -> Source:

@@ -45,6 +45,10 @@ def as_matrix(shape: tuple[int, ...], name: str) -> tuple[int, int]:
     return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
 
 
+def _ends_early(file: io.FileIO) -> StorageError:
+    return StorageError(f"{file.name!s} ends too early. Was it changed while being read?")
+
+
 def read_rectangle(
     file: io.FileIO, offset: int, width: int, dtype: DType, rows: slice, cols: slice, out: Array
 ) -> None:
@@ -68,7 +72,7 @@ def read_rectangle(
                 for n, row in enumerate(buffer.view("u1"))
             )
         if not complete:
-            raise StorageError(f"{file.name!s} ends too early. Was it changed while being read?")
+            raise _ends_early(file)
         if not direct:
             target[...] = buffer[:, cols] if whole_rows else buffer
 
@@ -92,6 +96,11 @@ def hash_files(paths: Iterable[str]) -> str:
     with ThreadPoolExecutor(2) as pool:
         batches = (pieces[at : at + 256] for at in range(0, len(pieces), 256))
         return digest([digest(list(pool.map(hash_piece, batch))) for batch in batches])
+
+
+def begins_with(path: str, magic: bytes) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(magic)) == magic
 
 
 def check_size(path: str, name: str, expected: int, what: str) -> None:
@@ -144,13 +153,9 @@ class Packed(RawFile):
                         before = i * d - i * (i + 1) // 2
                     if start < stop:
                         part = row[start - cols.start : stop - cols.start]
-                        if (
-                            os.preadv(file.fileno(), [part.data], (before + start) * itemsize)
-                            < part.nbytes
-                        ):
-                            raise StorageError(
-                                f"{self.path} ends too early. Was it changed while being read?"
-                            )
+                        at = (before + start) * itemsize
+                        if os.preadv(file.fileno(), [part.data], at) < part.nbytes:
+                            raise _ends_early(file)
                 out[band] = buffer
 
     def identity(self) -> str:
@@ -195,5 +200,5 @@ class Strided(InPlace):
         back, buffer = -min(reach[0], 0) - min(reach[1], 0), np.empty(nbytes, "u1")
         file.seek(first - back)
         if not read_into(file, buffer):
-            raise StorageError(f"{self.path} ends too early. Was it changed while being read?")
+            raise _ends_early(file)
         out[...] = np.ndarray(out.shape, self.stored, buffer, back, self.strides)

@@ -15,6 +15,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.binary import npy
 from blockmvn.formats.reader import read_names
 from blockmvn.formats.spool import Spool
+from blockmvn.formats.uncompressed import begins_with
 from blockmvn.stats.groups import Groups, group_bytes
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import STRIP, Array, strips
@@ -68,10 +69,8 @@ def _npy_names(path: str, n: int) -> Iterator[Any]:
 def names_in(location: Location, n: int) -> Iterable[Any]:
     """The names in a file of their own, perhaps below a header."""
     folder = folder_at(location)
-    if not folder.remote and folder.is_file():
-        with open(folder.path, "rb") as file:
-            if file.read(len(npy.MAGIC)) == npy.MAGIC:
-                return _npy_names(folder.path, n)
+    if not folder.remote and folder.is_file() and begins_with(folder.path, npy.MAGIC):
+        return _npy_names(folder.path, n)
     names = read_names(location, None)
     first = names[0] if len(names) == n + 1 else None
     has_header = isinstance(first, str) and first not in islice(names, 1, None)
@@ -101,9 +100,6 @@ class _Whole(View):
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         out[...] = self.base.block(rows, cols)
-
-    def identity(self) -> str | None:
-        return Source.identity(self)
 
 
 def _check(name: Any, row: int) -> None:

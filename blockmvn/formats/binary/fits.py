@@ -29,15 +29,11 @@ def _reading(path: str, at: int, scaled: bool) -> Iterator[Any]:
         yield units[at].section
 
 
-def _with_blanks(stored: DType, header: Any) -> Decoding:
+def _with_blanks(stored: DType, blank: int, scale: float, zero: float) -> Decoding:
     """Single precision for 8 and 16 bits, as astropy gives it."""
-    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    native, dtype = stored.newbyteorder("="), np.result_type(stored, np.float32)
     return Decoding(
-        stored.newbyteorder("="),
-        np.result_type(stored, np.float32),
-        (header["BLANK"],),
-        scale=None if scale == 1 else scale,
-        offset=zero or None,
+        native, dtype, (blank,), scale=None if scale == 1 else scale, offset=zero or None
     )
 
 
@@ -60,7 +56,8 @@ def open_fits(path: str, name: str, hints: Hints) -> Labelled:
         stored = np.dtype(f">{'f' if bits < 0 else 'u' if bits == 8 else 'i'}{abs(bits) // 8}")
         scaling = header.get("BSCALE", 1), header.get("BZERO", 0)
         # astropy passes over a BLANK of 0, and one among unsigned numbers.
-        blanks = _with_blanks(stored, header) if "BLANK" in header and bits > 0 else None
+        marked = "BLANK" in header and bits > 0
+        blanks = _with_blanks(stored, header["BLANK"], *scaling) if marked else None
         tiled, scaled = isinstance(unit, _library().CompImageHDU), scaling != (1, 0) and not blanks
         source: Source
         if tiled or scaled:

@@ -16,7 +16,7 @@ from blockmvn.formats.binary.hdf5_storage import Storage, file_of, library, open
 from blockmvn.formats.decoding import Decoding, decoded, decoding_of, text_of
 from blockmvn.formats.hints import Hints
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
-from blockmvn.formats.uncompressed import RawFile, as_matrix
+from blockmvn.formats.uncompressed import RawFile, as_matrix, begins_with
 from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
@@ -105,11 +105,8 @@ def _nodes(file: Any, pick: str | None) -> dict[str, Any]:
                     groups.append((f"{prefix}{key}/", node))
     if picked and (node := file.get(picked)) is not None:
         nodes.setdefault(picked, node)
-    return {key.replace(_RENAMED, ""): node for key, node in sorted(nodes.items(), key=_last)}
-
-
-def _last(item: tuple[str, Any]) -> bool:
-    return _RENAMED in item[0]
+    renamed_last = sorted(nodes, key=lambda key: _RENAMED in key)
+    return {key.replace(_RENAMED, ""): nodes[key] for key in renamed_last}
 
 
 def _variables(nodes: dict[str, Any], is_matlab: bool) -> dict[str, Variable]:
@@ -161,8 +158,7 @@ def _needs_netcdf4(dataset: Any) -> bool:
 
 
 def open_hdf5(path: str, name: str, hints: Hints) -> Labelled:
-    with open(path, "rb") as raw:
-        is_matlab = raw.read(6) == b"MATLAB"
+    is_matlab = begins_with(path, b"MATLAB")
     # Stored jobs know a file of this name by the identity that its own library's reader gives.
     named = name.lower().endswith(netcdf.SUFFIXES) and not is_matlab
     if named and not importlib.util.find_spec("h5py"):

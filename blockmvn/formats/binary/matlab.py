@@ -52,7 +52,7 @@ def _fields(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _load(path: str, name: str, keys: list[str], nbytes: int) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    read_budget().need(nbytes, name, "can only be read whole")
+    read_budget().need(nbytes, name)
     loaded = loadmat(path, appendmat=False, spmatrix=False, variable_names=keys)
     return dict(pair for key in keys for pair in _fields(key, loaded[key]))
 
@@ -108,7 +108,7 @@ def sparse_from(group: Any, variable: Variable, name: str) -> Source:
     from scipy.sparse import csc_array
 
     nbytes = sum(part.nbytes for part in group.values()) + 8 * variable.shape[0]
-    read_budget().need(3 * nbytes, name, "can only be read whole")
+    read_budget().need(3 * nbytes, name)
     values = as_numbers(group["data"][()]) if "data" in group else np.empty(0)
     rows = group["ir"][()] if "ir" in group else np.empty(0)
     matrix = csc_array((values, rows.astype(int), group["jc"][()].astype(int)), variable.shape)

@@ -64,9 +64,7 @@ def open_npz(path: str, name: str, hints: Hints) -> Labelled:
         if {"format", "shape", "data"} <= set(members):
             from scipy.sparse import load_npz
 
-            read_budget().need(
-                4 * sum(m.file_size for m in members.values()), name, "can only be read whole"
-            )
+            read_budget().need(4 * sum(m.file_size for m in members.values()), name)
             return Labelled(
                 Sparse(load_npz(path), name), name, notes={"format": "SciPy sparse .npz"}
             )

@@ -16,7 +16,8 @@ from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints, Without, column_positions
 from blockmvn.formats.labels import joined, labels_from_text, labels_of, text_of
 from blockmvn.formats.roles import Columnar
-from blockmvn.formats.spool import Spool, read_budget
+from blockmvn.formats.spool import Pages, Spool, read_budget
+from blockmvn.formats.uncompressed import begins_with
 from blockmvn.tiles.grid import Axis
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import PAGE, Labels, paged
@@ -55,11 +56,6 @@ def parts_among(keys: list[str], name: str) -> list[str]:
         )
     visible = [key for key in keys if not re.search(r"(^|/)[._]|/$", key)]
     return sorted(visible, key=lambda key: re.sub(r"\d+", lambda m: m[0].zfill(30), key))
-
-
-def is_part(path: str) -> bool:
-    with open(path, "rb") as file:
-        return file.read(4) == MAGIC
 
 
 def _open(path: str, name: str) -> Any:
@@ -150,13 +146,11 @@ class _Table(Columnar):
 
     def items(self, at: int) -> Items:
         """Copies a column to scratch as it is, so that only the pages asked for become text."""
-        arrow, spool, edges = _arrow(), Spool(self.name), [0]
+        arrow, pages = _arrow(), Pages(self.name)
         waiting, schema = None, None
 
         def keep(values: Any) -> None:
-            page = arrow.record_batch([values], ["x"]).serialize().to_pybytes()
-            spool.write(page)
-            edges.append(edges[-1] + len(page))
+            pages.add(arrow.record_batch([values], ["x"]).serialize().to_pybytes())
 
         for part in self.parts:
             for values in part.pieces(self.fields[at]):
@@ -171,11 +165,9 @@ class _Table(Columnar):
 
         def read(start: int, stop: int) -> list[Any]:
             found: list[Any] = []
-            with open(spool.path, "rb") as file:
-                file.seek(edges[start // PAGE])
-                for page in range(start // PAGE, -(-min(stop, self.n) // PAGE)):
-                    data = arrow.py_buffer(file.read(edges[page + 1] - edges[page]))
-                    found += arrow.ipc.read_record_batch(data, schema)[0].to_pylist()
+            for page in range(start // PAGE, -(-min(stop, self.n) // PAGE)):
+                data = arrow.py_buffer(pages.read(page))
+                found += arrow.ipc.read_record_batch(data, schema)[0].to_pylist()
             return found
 
         return read
@@ -221,9 +213,10 @@ def _table(path: str, name: str, hints: Hints) -> _Table:
         return _Table([_Part(path, "", name)], name, hints)
     files = [os.path.join(top, file) for top, _, files in os.walk(path) for file in files]
     keys = parts_among([os.path.relpath(file, path) for file in files], name)
-    if not any(is_part(f"{path}/{key}") for key in keys):
+    stray = [key for key in keys if not begins_with(f"{path}/{key}", MAGIC)]
+    if stray == keys:
         raise InputError(f"{name} is a folder, but neither Zarr nor Parquet. Check the path.")
-    if stray := [key for key in keys if not is_part(f"{path}/{key}")]:
+    if stray:
         raise InputError(
             f"{name} holds files that are not Parquet: {messages.listing(stray, 3)}. Move them "
             "away, or write them again if they are parts."

@@ -13,14 +13,11 @@ from blockmvn.formats.uncompressed import hash_files
 from blockmvn.storage.folder import LocalFolder
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Source, View, digest
+from blockmvn.tiles.source import View, digest
 
 
 class Unpacked(View):
-    """Known by the file that it was unpacked from."""
-
-    def __init__(self, base: Source, identity: str) -> None:
-        super().__init__(base, identity)
+    """Known by the file that it was unpacked from, whose hash is its one setting."""
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)

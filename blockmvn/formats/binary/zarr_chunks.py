@@ -48,10 +48,8 @@ def _sharding(array: Any) -> Any:
     if len(codecs) != 1 or codecs[0]["name"] != "sharding_indexed":
         return None
     settings = codecs[0]["configuration"]
-    plain = [codec["name"] for codec in settings["index_codecs"]] in (
-        ["bytes"],
-        ["bytes", "crc32c"],
-    )
+    names = [codec["name"] for codec in settings["index_codecs"]]
+    plain = names in (["bytes"], ["bytes", "crc32c"])
     return settings if plain and metadata["chunk_grid"]["name"] == "regular" else None
 
 
@@ -124,13 +122,10 @@ class Counted(WrapperStore):  # type: ignore[misc,unused-ignore]
     def _with_store(self, store: Any) -> "Counted":
         return Counted(store, self.census)
 
-    def _checked(self, key: str, data: Any) -> Any:
-        if data is None:
+    async def get(self, key: str, *arguments: Any, **keywords: Any) -> Any:
+        if (data := await self._store.get(key, *arguments, **keywords)) is None:
             self.census.allow_absent(key)
         return data
-
-    async def get(self, key: str, *arguments: Any, **keywords: Any) -> Any:
-        return self._checked(key, await self._store.get(key, *arguments, **keywords))
 
 
 def chunk_shape(array: Any) -> tuple[int, ...]:

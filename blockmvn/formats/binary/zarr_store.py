@@ -16,7 +16,7 @@ from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats.binary.zarr_chunks import Census, chunk_shape, zarr_source
 from blockmvn.formats.decoding import Decoding, decoded, decoding_of
 from blockmvn.formats.freshness import guarded
-from blockmvn.formats.hints import Hints, choose
+from blockmvn.formats.hints import Hints, choose, refuse_pick
 from blockmvn.formats.uncompressed import as_matrix
 from blockmvn.formats.variables import (
     Finder,
@@ -167,7 +167,7 @@ def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
     if ours := _ours(folder, name, hints.pick):
         return ours
     if isinstance(node := _node(folder, name), zarr.Array):
-        choose({}, hints.pick, name, single=True)
+        refuse_pick(hints, name)
         inner = folder
     else:
         variables = {key: described(key, array) for key, array in _arrays(folder, name).items()}

@@ -9,18 +9,9 @@ from dask.local import get_sync
 from dask.task_spec import Task
 
 from blockmvn import futures
-from blockmvn.formats.sliced import Sliced
+from blockmvn.formats.sliced import Sliced, as_numbers
 from blockmvn.storage.origins import origins
 from blockmvn.tiles.labelled import Labelled
-
-
-def _plain(block: Any) -> Any:
-    """A block as a NumPy array, with NaN where it was masked."""
-    if hasattr(block, "todense"):  # SciPy's or PyData's
-        return np.asarray(block.todense())
-    if isinstance(block, np.ndarray) and np.any(mask := getattr(block, "mask", False)):
-        return np.where(mask, np.nan, np.asarray(getattr(block, "unmasked", block)))
-    return np.asarray(getattr(block, "unmasked", block))
 
 
 class _Graph:
@@ -67,7 +58,7 @@ def _dtype(array: Any, plain: Any, graph: _Graph) -> Any:
 class DaskArray(Sliced):
     def __init__(self, array: Any, name: str, held: list[Any]) -> None:
         self.graph = graph = _Graph(array, held, name)
-        plain = array.map_blocks(_plain, meta=np.empty((0,) * array.ndim, array.dtype))
+        plain = array.map_blocks(as_numbers, meta=np.empty((0,) * array.ndim, array.dtype))
         meta = np.empty((0,) * array.ndim, _dtype(array, plain, graph))
         plain = type(plain)(plain.dask, plain.name, _chunks(plain, graph), meta=meta)
         super().__init__(plain, name, plain.chunksize)

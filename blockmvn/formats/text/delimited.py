@@ -6,7 +6,6 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats.hints import Hints
@@ -63,10 +62,8 @@ def read_keys(path: str, name: str) -> Labels | None:
         if len(next(_cells(path, name), [])) < 2:
             return None
         cells = collected((row[-2:][0] for row in _cells(path, name)), name)
-    return unnamed(
-        [Guess(name, cells[0] or 0, partial(_below_first, cells)), Guess(name, 0, lambda: cells)]
-    )
 
+    def below_first() -> Labels:
+        return paged(len(cells) - 1, lambda start, stop: cells[start + 1 : stop + 1])
 
-def _below_first(cells: Labels) -> Labels:
-    return paged(len(cells) - 1, lambda start, stop: cells[start + 1 : stop + 1])
+    return unnamed([Guess(name, cells[0] or 0, below_first), Guess(name, 0, lambda: cells)])

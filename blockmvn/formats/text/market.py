@@ -141,7 +141,7 @@ def _check_room(path: str, name: str, header: Header, compressed: bool) -> None:
         * (2 if header.sparse and header.symmetry != "general" else 1)
         * (2 if header.field == "complex" else 1)
     )
-    read_budget().need(each * entries + 16 * shape[0], name, "can only be read whole")
+    read_budget().need(each * entries + 16 * shape[0], name)
 
 
 def _without_repeats(matrix: Any, header: Header, name: str) -> tuple[Any, str | None]:

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +42,8 @@ def _has_numbers(sheet: Any) -> bool:
     return any(isinstance(value, int | float) for row in rows for value in row)
 
 
-def _table(path: str, name: str, hints: Hints) -> tuple[Table, Any, str]:
+@contextmanager
+def _table(path: str, name: str, hints: Hints) -> Iterator[tuple[Table, str]]:
     openpyxl = messages.require("openpyxl", "excel", "an .xlsx file")
     with zipfile.ZipFile(path) as archive:
         whole = sum(
@@ -50,23 +52,20 @@ def _table(path: str, name: str, hints: Hints) -> tuple[Table, Any, str]:
             if "worksheets/" not in m.filename and m.filename.endswith(".xml")
         )
     read_budget().need(20 * whole, name, "has text and styles that can only be read whole")
-    file = open(path, "rb")  # noqa: SIM115  (by name, openpyxl would insist on the suffix)
-    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if hints.pick is None and len(sheets) > 1:
-        sheets = {title: sheet for title, sheet in sheets.items() if _has_numbers(sheet)}
-    if hints.pick not in sheets and (hints.pick is not None or len(sheets) != 1):
-        file.close()
-        raise InputError(
-            f"{name} has the sheets {messages.listing(book.sheetnames, 20)}. Pick one with `name`."
-        )
-    title = hints.pick or next(iter(sheets))
-    return Table(_padded(sheets[title]), name, hints, "\t"), file, title
+    with open(path, "rb") as file:  # by name, openpyxl would insist on the suffix
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        if hints.pick is None and len(sheets) > 1:
+            sheets = {title: sheet for title, sheet in sheets.items() if _has_numbers(sheet)}
+        if hints.pick not in sheets and (hints.pick is not None or len(sheets) != 1):
+            listed = messages.listing(book.sheetnames, 20)
+            raise InputError(f"{name} has the sheets {listed}. Pick one with `name`.")
+        title = hints.pick or next(iter(sheets))
+        yield Table(_padded(sheets[title]), name, hints, "\t"), title
 
 
 def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
-    table, file, title = _table(path, name, hints)
-    with file:
+    with _table(path, name, hints) as (table, title):
         array = table.parse()
     notes = {
         key: value for key, value in array.notes.items() if key not in ("delimiter", "decimal")
@@ -75,6 +74,5 @@ def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
 
 
 def read_column(path: str, name: str, column: str, hints: Hints) -> Labels:
-    table, file, _ = _table(path, name, hints)
-    with file:
+    with _table(path, name, hints) as (table, _):
         return table.column(column)
