@@ -4,18 +4,13 @@ import json
 import os
 import tomllib
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
+import blockmvn as bm
 from blockmvn.cli import flags
 from blockmvn.cli.command import Arguments, Report, cli, command
-
-
-def _refuse(message: str) -> Exception:
-    from blockmvn.errors import InputError
-
-    return InputError(message)
 
 
 def _load(path: str) -> dict[str, Any]:
@@ -29,17 +24,17 @@ def _load(path: str) -> dict[str, Any]:
             raise UnicodeError
         return config
     except OSError as error:
-        raise _refuse(f"cannot read {path}: {error.strerror}. Check the path.") from None
+        raise bm.InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
-        raise _refuse(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+        raise bm.InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise _refuse(f"{path} is not valid TOML: {error}.") from None
+        raise bm.InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _unknown(what: str, name: str, known: list[str], where: str) -> Exception:
+def _refuse_unknown(what: str, name: str, known: list[str], where: str) -> NoReturn:
     close = get_close_matches(name, known, 1)
     hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known)}."
-    return _refuse(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
+    raise bm.InputError(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
 
 
 def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
@@ -55,9 +50,8 @@ def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
 def _values(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
     if not param.multiple:
         return _value(param, value, folder, where)
-    return [
-        _value(param, v, folder, where) for v in (value if isinstance(value, list) else [value])
-    ]
+    several = value if isinstance(value, list) else [value]
+    return [_value(param, each, folder, where) for each in several]
 
 
 def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
@@ -72,12 +66,12 @@ def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
         text.folder = folder
         return text
     if isinstance(value, list | dict):
-        raise _refuse(f"{where}: {param.name} takes a single value.")
+        raise bm.InputError(f"{where}: {param.name} takes a single value.")
     try:
         # Through text, as on the command line, so that 2.5 is no integer and true no number.
         return param.type.convert(str(value), param, None)
     except click.BadParameter as error:
-        raise _refuse(f"{where}: {param.name}: {error.message}") from None
+        raise bm.InputError(f"{where}: {param.name}: {error.message}") from None
 
 
 def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, dict[str, Any]]]:
@@ -87,16 +81,16 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
     folder = os.path.dirname(path)
     steps = shared.pop("step", [{}])
     if not (steps and isinstance(steps, list) and all(isinstance(step, dict) for step in steps)):
-        raise _refuse(f"{path}: write each step under a line [[step]].")
+        raise bm.InputError(f"{path}: write each step under a line [[step]].")
     default, checked, lacks, known = shared.pop("command", "simulate"), [], [], set()
     for number, step in enumerate(steps, 1):
         where = f"{path}, step {number}" if len(steps) > 1 else path
         if (name := str(step.pop("command", default)).replace("_", "-")) not in commands:
-            raise _unknown("command", name, list(commands), where)
+            _refuse_unknown("command", name, list(commands), where)
         params = {str(p.name): p for p in commands[name].params if p.name != "json"}
         known |= set(params)
         if unknown := [key for key in step if key not in params]:
-            raise _unknown("key", unknown[0], list(params), where)
+            _refuse_unknown("key", unknown[0], list(params), where)
         given = {key: value for key, value in {**shared, **step}.items() if key in params}
         values = {key: _values(params[key], value, folder, where) for key, value in given.items()}
         values.update({key: value for key, value in overrides.items() if key in params})
@@ -104,9 +98,9 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
         lacks += [f"{where}: {name} needs the key {key}." for key in missing]
         checked.append((commands[name], values))
     if unknown := [key for key in shared if key not in known]:
-        raise _unknown("key", unknown[0], sorted(known), path)
+        _refuse_unknown("key", unknown[0], sorted(known), path)
     if lacks:
-        raise _refuse(lacks[0])
+        raise bm.InputError(lacks[0])
     return checked
 
 

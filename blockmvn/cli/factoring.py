@@ -136,16 +136,16 @@ def inverse(args: Arguments) -> Report:
     return _apply(args, "inverse")
 
 
-def _on_rows(method: str, summary: str) -> click.Command:
+def _on_rows(method: str, summary: str) -> None:
     def run(args: Arguments) -> Report:
         return _apply(args, method)
 
     run.__name__, run.__doc__ = method, summary
     example = f"Example: blockmvn {method} factor.zarr data.npy -o result.zarr"
-    return command(example, _data, flags.mean, flags.factoring, flags.reading)(run)
+    command(example, _data, flags.mean, flags.factoring, flags.reading)(run)
 
 
-correlate = _on_rows("correlate", "Give the uncorrelated rows of DATA the covariance Σ.")
-whiten = _on_rows("whiten", "Uncorrelate the rows of DATA.")
-logpdf = _on_rows("logpdf", "The log density of each row of DATA.")
-mahalanobis = _on_rows("mahalanobis", "The distance of each row of DATA from the mean.")
+_on_rows("correlate", "Give the uncorrelated rows of DATA the covariance Σ.")
+_on_rows("whiten", "Uncorrelate the rows of DATA.")
+_on_rows("logpdf", "The log density of each row of DATA.")
+_on_rows("mahalanobis", "The distance of each row of DATA from the mean.")

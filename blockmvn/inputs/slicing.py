@@ -9,7 +9,7 @@ from blockmvn.engine.machine import available_memory
 from blockmvn.errors import BudgetError, InputError
 from blockmvn.formats.keys import find
 from blockmvn.inputs.alignment import positions_of
-from blockmvn.tiles.grid import Array, Axis
+from blockmvn.tiles.grid import Array, Axis, length
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
 
@@ -38,9 +38,7 @@ def _positions(key: Any, size: int, labels: Labels | None) -> slice | Array:
 
 
 def _block(source: Source, rows: slice | Array, cols: slice | Array) -> Array:
-    height, width = (
-        at.stop - at.start if isinstance(at, slice) else at.size for at in (rows, cols)
-    )
+    height, width = (length(at) if isinstance(at, slice) else at.size for at in (rows, cols))
     if (nbytes := height * width * source.dtype.itemsize) > 2**27 and nbytes > available_memory():
         raise BudgetError(
             f"{height:,} × {width:,} entries take {messages.size(nbytes)}, more than is free. "
@@ -75,14 +73,11 @@ def select(array: Labelled, key: Any) -> Any:
         ]
         return block.reshape(*shapes[0], *shapes[1])
     # Two index arrays pick single entries, a few at a time.
-    down, across = np.broadcast_arrays(np.asarray(rows), np.asarray(cols))
-    if down.size >= np.size(np.asarray(rows)) * np.size(np.asarray(cols)):
-        block = _block(source, rows, cols)
-        places = (
-            np.arange(np.size(at)).reshape(np.shape(at))
-            for at in (np.asarray(rows), np.asarray(cols))
-        )
-        return block[tuple(places)]
+    rows, cols = np.asarray(rows), np.asarray(cols)
+    down, across = np.broadcast_arrays(rows, cols)
+    if down.size >= rows.size * cols.size:
+        places = tuple(np.arange(at.size).reshape(at.shape) for at in (rows, cols))
+        return _block(source, rows, cols)[places]
     picked = np.empty(down.size, source.dtype)
     for some in Axis.regular(down.size, 512):
         picked[some] = _block(source, down.flat[some], across.flat[some]).diagonal()

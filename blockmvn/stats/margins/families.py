@@ -258,20 +258,16 @@ class Margins:
         count = sum(len(variables) for _, variables in self.families)
         return f"<blockmvn margins of {count:,} variables>"
 
-    def within(self, cols: slice) -> Iterator[tuple[Family, Array, Array]]:
-        """The families in a span of variables, with their members and their places in the span."""
-        for family, variables in self.families:
-            if variables[0] < cols.stop and variables[-1] >= cols.start:
-                members = np.arange(*np.searchsorted(variables, (cols.start, cols.stop)))
-                yield family, members, variables[members] - cols.start
-
     def apply(self, z: Array, cols: slice) -> None:
-        for family, members, places in self.within(cols):
+        """Give the columns of `z`, which are the variables `cols`, their margins."""
+        for family, variables in self.families:
+            if variables[0] >= cols.stop or variables[-1] < cols.start:
+                continue
+            members = np.arange(*np.searchsorted(variables, (cols.start, cols.stop)))
             # Whole columns at a time, so that a table is built once for each.
             for some in strips(len(members), len(z), 2**14):
-                z[:, places[some]] = family.values(
-                    z[:, places[some]].astype(np.float64), members[some]
-                )
+                places = variables[members[some]] - cols.start
+                z[:, places] = family.values(z[:, places].astype(np.float64), members[some])
 
     def identity(self) -> str | None:
         parts = [family.identity() for family, _ in self.families]
