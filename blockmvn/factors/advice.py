@@ -12,6 +12,15 @@ from blockmvn.factors.sensitivity import Extremes
 from blockmvn.matrices import rounding
 from blockmvn.tiles.grid import Array
 
+_FLOAT32_PIVOT = 3e-4
+"""A float32 factor with a smaller pivot is warned of: chosen, at about the root of its epsilon,
+where half of the pivot's digits have cancelled."""
+_MOST_JITTER = 0.1
+"""A larger jitter is advised only if nothing else helps: chosen, since it changes the model."""
+_LAST_DECIMAL = 1e-2
+"""The share of a decimal's unit up to which the dtype's own rounding lets that decimal be seen:
+chosen, as more would take chance for rounding."""
+
 
 def constants(factor: Factorization) -> Array:
     """The variables that have no variance beyond rounding."""
@@ -19,7 +28,10 @@ def constants(factor: Factorization) -> Array:
 
 
 def to_definite(factor: Factorization) -> str:
-    """How a singular covariance becomes definite. Jitter is relative, so it leaves 0 as it is."""
+    """How a singular covariance becomes definite. Jitter is relative, so it leaves 0 as it is.
+
+    The factors over the floors of rounding are chosen, so that the advice works at the first try.
+    """
     if len(fixed := constants(factor)):
         first = messages.variable(int(fixed[0]), factor.labels)
         more = f" and {len(fixed) - 1:,} more have" if len(fixed) > 1 else " has"
@@ -50,7 +62,7 @@ def doubted(factor: Factorization, name: str) -> Factorization:
 def on_factoring(name: str, factor: Factorization) -> str:
     """All that there is to say about a new factor, as one warning."""
     said = []
-    if np.finfo(factor.root.dtype).bits == 32 and factor.least_pivot < 3e-4:
+    if np.finfo(factor.root.dtype).bits == 32 and factor.least_pivot < _FLOAT32_PIVOT:
         said.append(
             f"{name} is ill-conditioned for float32. Its samples are sound, but its log "
             'determinant and solves may have only a digit or two. For those use dtype="float64".'
@@ -85,7 +97,7 @@ def few_digits(what: str, factor: Factorization, found: Extremes) -> str | None:
         cure = "Pass them with more digits, or open them with precision=0 if they are exact"
         cure = cure if factor.accuracy > rounding.ARITHMETIC else ""
     jitter = rounding.power_above(3 * moved / rounding.FEW_DIGITS + (factor.jitter or 0))
-    if jitter < 0.1 or not cure:
+    if jitter < _MOST_JITTER or not cure:
         model = f"change the model with a nugget or jitter={jitter:g}"
         cure = f"{cure}, or {model}" if cure else f"For more, {model}"
     return (
@@ -114,7 +126,7 @@ def decimals(block: Array) -> int | None:
     rounded = float(np.finfo(np.result_type(block.dtype, np.float32)).eps)
     for count in range(13):
         scaled = values * 10.0**count
-        if scaled.max() * rounded > 1e-2:
+        if scaled.max() * rounded > _LAST_DECIMAL:
             return None
         if (np.abs(scaled - np.rint(scaled)) <= 2 * rounded * scaled).all():
             return count or None

@@ -30,11 +30,31 @@ from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms
 from blockmvn.tiles.tile import LowRank, Tile
 
 _BLOCK = 24
+"""Directions that a round of the search adds: chosen, as more make fewer passes over a tile but
+overshoot its rank further."""
 _MARGIN = 0.9
-"""The rest of the tolerance is for rounding."""
+"""The share of the tolerance that compression may use: chosen, to leave the rest for rounding."""
 _TURNS = 20
+"""The most steps towards a null vector: chosen, as each costs a pass over Σ and several over L."""
 _SINGULAR = 1e-8
-"""A `_weakest_share` up to this calls for the pivoted factor."""
+"""A `_weakest_share` up to this calls for the pivoted factor: chosen, at about √ε."""
+_FOUND = 0.7
+"""The search stops at this share of the allowed error: chosen, to leave the rest for trimming."""
+_SAFE = 30
+"""An eigenvalue of so many tolerances is Σ's own: chosen, as more would search more often."""
+_LARGE_PIVOT = 0.1
+"""Pivots above this share of their variance need no search at any d: chosen, to spare its
+passes."""
+_INDEPENDENT = 1e-8
+"""The least singular value, over the largest, of a direction that counts: about √ε, since the
+weights enter squared."""
+_STALLED = 0.9
+"""The search ends once a step keeps this much of the share: chosen, as going on costs passes."""
+_HIDDEN = 0.5
+"""Below this `_weakest_share`, most of the variance is the tolerance's doing, which is warned
+of."""
+_SAMPLED_TILES = 8
+"""The tiles in which `achieved_error` is measured: chosen, as all would cost a second factor."""
 
 
 class Compressed(Triangular):
@@ -53,7 +73,10 @@ class Compressed(Triangular):
 
 
 def finest(dtype: DType) -> float:
-    """The smallest tolerance that the arithmetic's rounding leaves room for."""
+    """The smallest tolerance that the arithmetic's rounding leaves room for.
+
+    Both are chosen, at about 450 of float64's epsilons and 80 of float32's.
+    """
     return 1e-13 if np.finfo(dtype).bits == 64 else 1e-5
 
 
@@ -99,7 +122,7 @@ def compress(rest: Array, allowed: float) -> LowRank | None:
     right = np.empty((most, width), rest.dtype)
     bits = np.random.Philox(key=0)
     rank, errors = 0, [_largest(rest)]
-    while errors[-1] > 0.7 * allowed:
+    while errors[-1] > _FOUND * allowed:
         new = slice(rank, min(rank + _BLOCK, most))
         # Ranks fall off about geometrically, so a slow start foretells the end.
         slow = (
@@ -167,7 +190,7 @@ def _factor(run: Runner, sigma: Covariance, lower: Target, tolerance: float) -> 
     found = cholesky(run, sigma, lower, step)
     dense = sum(span.stop * (span.stop - span.start) for span in sigma.axis) * lower.dtype.itemsize
     facts = {"tolerance": tolerance, "compression": dense / lower.nbytes()}
-    facts["achieved_error"] = _largest_error(run, lower, sigma, 8)
+    facts["achieved_error"] = _largest_error(run, lower, sigma, _SAMPLED_TILES)
     return replace(found, root=Compressed(lower, found.root.logdet, facts), error=tolerance)
 
 
@@ -223,14 +246,14 @@ def _weakest_share(run: Runner, sigma: Covariance, factor: Factorization, bound:
     The search is steepest descent, preconditioned by the factor. It finds a null vector of Σ.
     """
     formula = sigma.source.formula
-    if formula and not sigma.flaw and formula.nugget > 30 * bound:
+    if formula and not sigma.flaw and formula.nugget > _SAFE * bound:
         return 1.0  # no eigenvalue is below the nugget
-    if factor.least_pivot > min(factor.d * bound, 0.1):
+    if factor.least_pivot > min(factor.d * bound, _LARGE_PIVOT):
         return 1.0
     smallest, vector = sensitivity.weakest(run, factor, 2)
     if smallest <= rounding.indistinct(factor.d, 0.0):
         return 0.0
-    if smallest > 30 * bound:
+    if smallest > _SAFE * bound:
         return 1.0
     run.reserve(80 * factor.d, "the estimate of errors")
     rows, share = vector / np.sqrt(factor.variances), math.inf
@@ -239,14 +262,14 @@ def _weakest_share(run: Runner, sigma: Covariance, factor: Factorization, bound:
         halves = factor.root.times(run, rows)
         # Weights that make the rows orthonormal under L Lᵀ. A row that adds nothing gets none.
         turn, sizes, _ = np.linalg.svd(halves, full_matrices=False)
-        kept = sizes > 1e-8 * sizes[0]
+        kept = sizes > _INDEPENDENT * sizes[0]
         basis = turn[:, kept] / sizes[kept]
         values, vectors = np.linalg.eigh(basis.T @ (rows @ images.T) @ basis)
         x, image = (basis @ vectors[:, 0] @ each for each in (rows, images))
         if abs(values[0]) <= rounding.indistinct(factor.d, 0.0) * (x * x @ factor.variances):
             return 0.0
         before, share = share, abs(float(values[0]))
-        if share <= _SINGULAR or share > 0.9 * before:
+        if share <= _SINGULAR or share > _STALLED * before:
             break
         rows = np.vstack([x, sensitivity.solved(run, factor, image[None])[0] - values[0] * x])
     return share
@@ -297,7 +320,7 @@ def compressed(run: Runner, sigma: Covariance, method: Method, room: Room) -> Fa
             if (found := pivoting.semidefinite(run, sigma, method, room)).rank < found.d:
                 run.release(lower)
                 return _uncompressed(found, tolerance)
-    if share < 0.5:
+    if share < _HIDDEN:
         caveat = (
             f"{sigma.name} is singular, or nearly so, and tolerance={tolerance:g} hides that. Its "
             "samples are sound, but for its rank, log determinant and solves leave out `tolerance`."

@@ -28,6 +28,21 @@ from blockmvn.tiles.step import Place, Product, Runner, Step, copy
 from blockmvn.tiles.tile import Tile
 from blockmvn.tiles.views import conjugate
 
+_EXCUSED = 8
+"""Typical roundings that a remainder may have and be zero (docs/rounding.md): chosen, as more would
+drop real variance and fewer refuse valid matrices."""
+_SHUFFLE = 1e-3
+"""Shares within this of each other count as tied: chosen, too little to cost stability."""
+_PIVOT_RANGE = 10
+"""A pivot may be so many times smaller than the best outside its pass: chosen, as more gives fewer
+passes but larger entries of L."""
+_GATHERED = 2e-3
+"""The most of a variance that gathered noise may excuse: chosen, as more hides real faults."""
+_SLIGHT = 1e-4
+"""The `precision` that is tried for a refused matrix whose digits suggest none: chosen."""
+_COARSEST = 0.01
+"""No coarser `precision` is advised: chosen, since it would excuse matrices that are just wrong."""
+
 
 def noise(sigma: Covariance, rank: int) -> float:
     """What rounding can leave of a variance, as a share of it, after `rank` eliminations."""
@@ -37,7 +52,7 @@ def noise(sigma: Covariance, rank: int) -> float:
 
 def excused(sigma: Covariance, rank: int) -> float:
     """The largest remainder that still counts as zero."""
-    return 8 * noise(sigma, rank)
+    return _EXCUSED * noise(sigma, rank)
 
 
 @dataclass(frozen=True)
@@ -207,17 +222,17 @@ def _passes(run: Runner, sigma: Covariance, limits: _Limits, most: int, when: Ar
             refuse_negative(sigma, np.where(when == d, remaining, 0), rank, np.maximum(allowed, 0))
             shares = remaining[rest] / np.where(scales[rest] > 0, scales[rest], np.inf)
             # Rounding has both signs, so negative remainders show how large it is.
-            floor = max(noise(sigma, rank), -8 * shares.min())
+            floor = max(noise(sigma, rank), -_EXCUSED * shares.min())
             floor = min(floor, excused(sigma, rank)) if typical else 1.0
             if shares.max() <= floor:
                 break
             # Near ties are broken at random, because neighbours tend to be alike.
-            ranked = np.argsort(-shares * (1 + 1e-3 * shuffle[rest]), kind="stable")
+            ranked = np.argsort(-shares * (1 + _SHUFFLE * shuffle[rest]), kind="stable")
             best, others = ranked[:most], ranked[most:]
             candidates = np.sort(rest[best[shares[best] > floor * 0.99]])
             # A pass stops short of the noise, so that the next can judge it by the signs.
             careful = min(excused(sigma, rank + len(candidates)), shares.max() / 2) * typical
-            least = max(floor, careful, shares[others].max(initial=0) / 10)
+            least = max(floor, careful, shares[others].max(initial=0) / _PIVOT_RANGE)
             block = _remaining(run, sigma, known, candidates)
             picked, lower = _pivots(block, np.sqrt(scales[candidates]), least)
             chosen = candidates[picked]
@@ -316,7 +331,7 @@ def _within_noise(run: Runner, sigma: Covariance, method: Method, room: Room) ->
     own = diagonal(run, sigma.source, sigma.axis).real.astype(np.float64)
     floor = np.maximum(known.floor, 4 * (d + 4) * rounding.EPS * own)
     # One relation among all the variables gathers the noise of all in its last pivot.
-    allowed = np.maximum(2 * known.noise, np.minimum(d * known.noise, 2e-3 * own))
+    allowed = np.maximum(2 * known.noise, np.minimum(d * known.noise, _GATHERED * own))
     try:
         return _pivoted(run, sigma, method, room, _Limits(floor, allowed))
     except NotPositiveDefiniteError:
@@ -333,10 +348,10 @@ def _blamed(
     if sigma.flaw or sigma.eliminated or sigma.variances.min() <= 0:
         return error
     corner = slice(0, min(sigma.axis.size, 64))
-    precision, cause = 1e-4, "It is only slightly indefinite, as a difference of matrices can be"
+    precision, cause = _SLIGHT, "It is only slightly indefinite, as a difference of matrices can be"
     if count := advice.decimals(sigma.source.block(corner, corner)):
         printed = float(f"{0.5 * 10.0**-count / sigma.variances.min():.1g}")
-        if precision < printed < 0.01:
+        if precision < printed < _COARSEST:
             precision, cause = printed, f"Its entries have {count} decimals, which can explain this"
     noise = rounding.inferred(sigma.variances, precision, sigma.source.dtype).noise
     if precision <= sigma.precision or not definite_with(run, sigma, noise):

@@ -15,6 +15,10 @@ from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import Runner
 
 _SEED = 0x70726F6265
+_PROBES = 4
+"""Random vectors that estimate the trace: chosen, as each more makes the first solve dearer."""
+_SHORTFALL = 0.01
+"""Probes give less than this share of the trace once in 5,000 times: P(χ²₄ < 0.04) = 2e-4."""
 
 
 def on_pivots(factor: Factorization, values: Array) -> Array:
@@ -95,10 +99,11 @@ def extremes(run: Runner, factor: Factorization) -> Extremes:
 def plainly_sound(run: Runner, factor: Factorization) -> bool:
     """Whether one pass shows that solves keep their digits.
 
-    The trace of the inverse bounds its largest eigenvalue. Four probes fall short of it by a factor
-    of 100 about once in 5,000 times.
+    The trace of the inverse bounds its largest eigenvalue.
     """
     with np.errstate(all="ignore"):
-        trace = float(square(whitened_errors(run, factor, np.sqrt(factor.variances), 4)).sum()) / 4
-    error = rounding.relative_error(0.01 / trace, factor.rank, factor.inexact, factor.root.dtype)
+        errors = whitened_errors(run, factor, np.sqrt(factor.variances), _PROBES)
+        trace = float(square(errors).sum()) / _PROBES
+    smallest = _SHORTFALL / trace
+    error = rounding.relative_error(smallest, factor.rank, factor.inexact, factor.root.dtype)
     return error < rounding.FEW_DIGITS

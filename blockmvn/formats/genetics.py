@@ -26,6 +26,8 @@ _SPACES = Dialect(" ")
 _ENTRY_BYTES = 120
 """Of a sparse entry while it is parsed, mirrored and sorted."""
 NAMES = re.compile(r"(.*)\.(grm|grm\.N|rel|ld|vcor1|vcor2)(\.bin|\.gz|\.sp)?")
+_UNIT = 1e-4
+"""A diagonal this near to 1 is one of correlations: chosen, well above float32's rounding."""
 
 
 def _filled(path: str, name: str) -> Iterator[Line]:
@@ -162,7 +164,7 @@ def _binary(path: str, name: str, kind: str, ids: Labels | None) -> tuple[Source
         unit = [
             form
             for form, c in zip(found, corners, strict=True)
-            if (np.abs(c.diagonal() - 1) < 1e-4).all()
+            if (np.abs(c.diagonal() - 1) < _UNIT).all()
         ]
         if not unit or unit[0][0].shape != unit[-1][0].shape:
             raise InputError(

@@ -14,6 +14,8 @@ from blockmvn.tiles.labelled import Labelled
 NBYTES = 2**23
 """Room for a heat map's pixels."""
 _LEVELS = ((0.5, "-"), (0.9, "--"), (0.99, ":"))
+_DETERMINED = 1e-14
+"""A variable that keeps less of its variance has only rounding left: chosen, at about 45 ε."""
 
 
 def load() -> Any:
@@ -50,7 +52,7 @@ def scatter(
     _cloud(panels[0], dots, root, names, title)
     panels[0].legend(title="probability", frameon=False)
     if whitened:
-        if not (a > 0 and root[1, 1] ** 2 > 1e-14 * c):
+        if not (a > 0 and root[1, 1] ** 2 > _DETERMINED * c):
             raise InputError("one of these variables determines the other. Choose another pair.")
         z = np.linalg.solve(root, (dots - dots.mean(axis=0)).T).T
         _cloud(panels[1], z, np.eye(2), ["z₁", "z₂"], "the pair, whitened")

@@ -28,6 +28,7 @@ from blockmvn.tiles.names import Labels, paged
 Opener = Callable[[str, str, Hints], Labelled]
 
 _HEAD = 2**16
+"""Bytes by which a format is told: chosen, and far more than any signature needs."""
 _ZIP = b"PK\x03\x04"
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as .xlsx or CSV",

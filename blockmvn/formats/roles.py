@@ -18,6 +18,7 @@ from blockmvn.tiles.names import Guess, Labels, paged, unnamed
 from blockmvn.tiles.source import Source
 
 _MOST_GUESSES = 4
+"""Columns that are tried as keys: chosen, as each has to be kept while a text file is read."""
 
 
 @dataclass(frozen=True)

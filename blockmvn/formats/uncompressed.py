@@ -15,9 +15,11 @@ from blockmvn.tiles.grid import Array, length, strips
 from blockmvn.tiles.source import DType, digest
 
 MOST_VARIABLES = 10_000_000
+"""Chosen, to refuse a damaged header: a dense matrix of so many would take 800 TB."""
 _MOST_BYTES = 2**19
+"""Of one strided read: chosen, as more save calls but take memory."""
 _SKIPPED = 2**14
-"""Bytes that cost less to read than to step over."""
+"""Bytes that are taken to cost less to read than to step over: chosen, at four pages."""
 
 
 def number_type(dtype: DType) -> DType:
@@ -79,7 +81,7 @@ def read_rectangle(
 
 def hash_files(paths: Iterable[str]) -> str:
     """A hash of the files' contents, since sizes and dates miss some changes."""
-    piece = 2**26
+    piece = 2**26  # this and the size of a batch are part of stored identities
 
     def hash_piece(where: tuple[str, int]) -> str:
         state = xxhash.xxh3_128()

@@ -34,6 +34,7 @@ _INDEX = "__index_level_0__"
 _CELLS = 2**13
 """Numbers that are held as text at a time."""
 _MOST_BAND = 2**27
+"""Bytes of rows that are held at a time, however large the budget: chosen."""
 _MOST_GROUP_ROWS = 2**20
 """PyArrow cuts a longer row group."""
 _ENCODER = 4 * 2**20

@@ -22,9 +22,12 @@ from blockmvn.tiles.grid import STRIP, Array, strips
 from blockmvn.tiles.source import Portable, Source, View
 
 _BLOCK = 2**12
+"""Names that are held as Python objects at a time: chosen, as more save calls but take memory."""
 _ENTRY = 140
 """Bytes for each name in a dictionary, its number included, at the moment that it doubles."""
 _SAMPLE = 2**12
+"""The most hashes that estimate the number of groups. Half of them give a standard error of
+2.2%."""
 
 
 def _require_shape(shape: tuple[int, ...], n: int) -> None:

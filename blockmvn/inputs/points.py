@@ -15,6 +15,7 @@ from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed
 
 _MOST_COORDINATES = 10**8
+"""Of all points together, which are held in memory: chosen, at 800 MB."""
 _LATITUDE = re.compile(r"lat|.*latitud.*|lat[nsd]|y|northing")
 _LONGITUDE = re.compile(r"lng|long?|.*longitud.*|lon[ewd]|x|easting")
 _COORDINATE = re.compile(

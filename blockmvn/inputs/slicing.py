@@ -13,6 +13,9 @@ from blockmvn.tiles.grid import Array, Axis, length
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import Source
 
+_UNCHECKED = 2**27
+"""Bytes of a slice that is read without asking what is free: chosen, to keep small ones quick."""
+
 
 class _BadIndexError(InputError, IndexError):
     pass
@@ -39,7 +42,8 @@ def _positions(key: Any, size: int, labels: Labels | None) -> slice | Array:
 
 def _block(source: Source, rows: slice | Array, cols: slice | Array) -> Array:
     height, width = (length(at) if isinstance(at, slice) else at.size for at in (rows, cols))
-    if (nbytes := height * width * source.dtype.itemsize) > 2**27 and nbytes > available_memory():
+    nbytes = height * width * source.dtype.itemsize
+    if nbytes > _UNCHECKED and nbytes > available_memory():
         raise BudgetError(
             f"{height:,} × {width:,} entries take {messages.size(nbytes)}, more than is free. "
             "Take a smaller slice, or use to_dask()."

@@ -22,8 +22,19 @@ from blockmvn.tiles.step import Place, Product, Runner, Step
 from blockmvn.tiles.views import Mapped, Transposed
 
 PROBES = 8
+"""Random vectors for an estimate: chosen, as more steady it but take memory and time."""
 FALSE_ALARM = 1e-6
+"""The chance that right samples fail: chosen, as less would miss smaller faults."""
 _SEED = 0x626C6F636B6D766E
+_ENTRY_ROUNDING = 64
+"""Epsilons of its dtype by which an entry of L Lᵀ may be off: chosen, as more would pass a damaged
+factor and fewer fail a sound one."""
+_SUM_ROUNDING = 16
+"""Epsilons for each term of the check's own sums in float64: chosen, by the same trade."""
+_BIAS = 0.1
+"""The share of a test's own spread that rounding may add: chosen, as more gives false alarms."""
+_BLUR_ROOM = 100
+"""So many times its estimated blur is allowed a variable: chosen, since the estimate is rough."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,7 @@ def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     d, root = factor.d, factor.root
     run.reserve(8 * PROBES * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
-    entry = 64 * float(np.finfo(factor.root.dtype).eps) + 3 * factor.error
+    entry = _ENTRY_ROUNDING * float(np.finfo(factor.root.dtype).eps) + 3 * factor.error
     if factor.slack is not None:
         scales = np.maximum(scales, np.sqrt(3 * factor.slack / entry))
     scales[scales == 0] = scales.max() or 1.0
@@ -52,7 +63,7 @@ def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     gaps = root.times(run, root.times(run, probes), adjoint=True)
     gaps = gaps - times(run, Portable(probes), sigma.source, sigma.grid)
     norms = np.nan_to_num(np.sqrt(square(gaps / scales).mean(axis=0)), nan=np.inf)
-    allowed = math.sqrt(d) * entry + 16 * d * float(np.finfo(np.float64).eps)
+    allowed = math.sqrt(d) * entry + _SUM_ROUNDING * d * float(np.finfo(np.float64).eps)
     return Residual(float(norms.max()), allowed, int(root.order[norms[root.order].argmax()]))
 
 
@@ -135,11 +146,11 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         return {}
     blur = _blur(run, factor, x, mean)
     # A bias in the variances shows in their sum, whose own spread is about 1/√(n d).
-    clear = blur < 0.1 / math.sqrt(n * d)
+    clear = blur < _BIAS / math.sqrt(n * d)
     z: Source = whitened
     if not clear.all():
         squares = times(run, Membership(n), Mapped(z, square), grid)[0].real
-        if (squares / (1 + 100 * blur) > special.chdtri(n, FALSE_ALARM / 100 / d)).any():
+        if (squares / (1 + _BLUR_ROOM * blur) > special.chdtri(n, FALSE_ALARM / 100 / d)).any():
             return {"a variable's variance": 0.0}
         z, d = z.take(cols=np.flatnonzero(clear)), int(clear.sum())
         grid = Grid.table(n, d, run.tile)

@@ -15,6 +15,10 @@ from blockmvn.tiles.step import Finish, Place, Product, Runner, Step
 from blockmvn.tiles.tile import first_not_finite
 from blockmvn.tiles.views import Mapped, Mirrored, Transposed
 
+_NO_SPREAD = 1e-13
+"""A spread below this share of the sum of squares is left by cancellation: chosen, at about 450
+ε."""
+
 
 class _Centered(View):
     """Each row less its group's means. Dropped rows (code −1) and missing values become 0."""
@@ -120,7 +124,7 @@ class _Pairwise:
         for mean_part, region, view in ((own, (rows, cols), count), (other, (cols, rows), count.T)):
             self.squares.read(*region, view)
             np.subtract(count, mean_part, out=mean_part)
-            count *= 1e-13
+            count *= _NO_SPREAD
             self._refuse(mean_part, count, place, "no spread in the rows that they share")
             tile /= np.sqrt(mean_part, out=mean_part)
         return _unit(tile, place)

@@ -11,7 +11,7 @@ from blockmvn.tiles.source import Source, View
 from blockmvn.tiles.step import Runner, copy
 
 _FEW = 16
-"""Up to this many groups, a product with their indicators is the faster way."""
+"""Up to this many groups, a product with their indicators is taken for the faster way: chosen."""
 
 
 def group_bytes(count: int, d: int) -> int:

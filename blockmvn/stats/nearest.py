@@ -16,6 +16,15 @@ from blockmvn.tiles.grid import Array
 COPIES = 7
 """How many d × d arrays are held at once."""
 _ITERATIONS = 200
+"""Chosen, only to end a search that stalls: Newton's method converges quadratically."""
+_CONVERGED = 1e-10
+"""How far from 1 the diagonal may end, before it is scaled: chosen, as less meets rounding."""
+_ARMIJO = 1e-4
+"""The share of the slope's promise that a step must keep: the customary one in Armijo's rule."""
+_NOISE = 1e-13
+"""The relative rounding allowed the dual function, lest it reject the last steps: chosen."""
+_SHORTEST = 1e-9
+"""A step is taken at this length whatever it gains: chosen, to end the halving."""
 
 
 class _Point:
@@ -35,7 +44,11 @@ class _Point:
         self.gradient = np.einsum("ij,j,ij->i", self.positive, kept, self.positive) - 1
 
     def newton_step(self) -> Array:
-        """The Jacobian is written in terms of the smaller eigenspace."""
+        """The Jacobian is written in terms of the smaller eigenspace.
+
+        The ridge, the preconditioner's floor and the accuracy of the solve are chosen. They decide
+        how fast the search is, and not where it ends.
+        """
         kept = self.values[self.split :]
         dropped = self.values[: self.split]
         d = len(self.y)
@@ -74,7 +87,7 @@ def nearest_correlation(r: Array, floor: float, report: Callable[[float], None])
         return None
     for _ in range(_ITERATIONS):
         report(worst := float(np.abs(point.gradient).max()))
-        if worst <= max(1e-10, 50 * rounding):
+        if worst <= max(_CONVERGED, 50 * rounding):
             break
         step, y, value = point.newton_step(), point.y, point.value
         slope, length = float(point.gradient @ step), 1.0
@@ -82,8 +95,8 @@ def nearest_correlation(r: Array, floor: float, report: Callable[[float], None])
             del point
             point = _Point(g, y + length * step)
             if (
-                point.value <= value + 1e-4 * length * slope + 1e-13 * abs(value) + 1e-13 * d
-                or length < 1e-9
+                point.value <= value + _ARMIJO * length * slope + _NOISE * abs(value) + _NOISE * d
+                or length < _SHORTEST
             ):
                 break
             length /= 2

@@ -18,6 +18,12 @@ from blockmvn.tiles.source import Held, Source
 from blockmvn.tiles.step import Runner
 from blockmvn.tiles.views import FromHalf, Rediagonalized, Scaled
 
+_BLURRED = 1e-8
+"""Noise beyond this share of a variance spoils its correlations: chosen, at about √ε."""
+_OVERSHOOT = 1e-6
+"""The most that the eigenvalue is lowered by for its error, as a share: chosen, as more shrinks
+further than is needed."""
+
 
 @dataclass(frozen=True)
 class Repaired:
@@ -36,7 +42,7 @@ def without_noise(run: Runner, sigma: Covariance) -> Covariance:
     known, variances = sigma.rounding, sigma.variances
     pivoting.refuse_negative(sigma, variances, 0, known.noise)
     own = rounding.inferred(np.ones(len(variances)), sigma.precision, sigma.source.dtype).noise
-    blurred = known.noise > np.maximum(1e-8, 16 * own) * variances
+    blurred = known.noise > np.maximum(_BLURRED, 16 * own) * variances
     if not blurred.any():
         return sigma
     try:
@@ -71,7 +77,7 @@ def shrink(run: Runner, sigma: Covariance, floor: float) -> Repaired:
     lowest = Spectrum(run, r).smallest(unless_above=floor)
     if lowest is None:
         return Repaired(_constants_cleared(sigma), 0.0, 0.0)
-    least = lowest.value - min(lowest.residual, 1e-6 * abs(lowest.value))
+    least = lowest.value - min(lowest.residual, _OVERSHOOT * abs(lowest.value))
     alpha = (floor - least) / (1 - least)
     off_diagonal = r.with_diagonal(np.zeros(r.axis.size)).source
     norm = float(np.sqrt(row_sums(run, off_diagonal, r.grid, square).sum()))

@@ -17,6 +17,13 @@ from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import Runner
 
 _BLOCK, _KEPT, _BASIS = 4, 12, 40
+"""Vectors in a pass, after a restart and at most: chosen, as more save passes but take memory."""
+_ROUGH = 1e-3
+"""The relative residual of a search on Σ: chosen, as each further digit costs passes over it."""
+_FINE = 1e-7
+"""That of a search on the shifted inverse, which converges fast: chosen."""
+_LEAST_SHIFT = 1e-9
+"""As a share of the largest variance: chosen, so that the shift outweighs the factor's rounding."""
 
 
 @dataclass(frozen=True)
@@ -69,22 +76,22 @@ class Spectrum:
 
     def largest(self) -> float:
         """To a few digits."""
-        return -self._search(-1, 12, 1e-3).value
+        return -self._search(-1, 12, _ROUGH).value
 
     def above(self, shift: float, factor: Factorization, near: Array | None = None) -> Eigenpair:
         """The smallest eigenvalue, from the factor of Σ − shift I. It is the inverse's largest."""
         start = self.start if near is None else np.vstack([near, self.start[1:]])
         with single_thread():
-            found = _lowest(lambda rows: -solved(self.run, factor, rows), start, 25, 1e-7)
+            found = _lowest(lambda rows: -solved(self.run, factor, rows), start, 25, _FINE)
         return Eigenpair(
             shift - 1 / found.value, found.vector, found.residual / found.value / found.value
         )
 
     def smallest(self, unless_above: float = np.inf) -> Eigenpair | None:
         """A search from above can miss the smallest, so a factorization just below confirms it."""
-        sigma, rough = self.sigma, self._search(1, 24, 1e-3)
+        sigma, rough = self.sigma, self._search(1, 24, _ROUGH)
         scale = float(np.abs(sigma.variances).max()) or 1.0
-        margin = max(rough.residual, 1e-3 * abs(rough.value), 1e-9 * scale)
+        margin = max(rough.residual, _ROUGH * abs(rough.value), _LEAST_SHIFT * scale)
         while True:
             shift = min(rough.value - margin, unless_above)
             if factor := attempt(

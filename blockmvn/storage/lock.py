@@ -18,7 +18,10 @@ from blockmvn.storage.folder import Folder
 from blockmvn.storage.remote import RemoteFolder
 
 BEAT_SECONDS = 3.0
+"""Between renewals of a lease: chosen, as less means more requests."""
 _MISSED_BEATS = 5
+"""After so many the holder counts as dead: chosen, as more make the next run wait longer and fewer
+rob a slow one."""
 
 
 def _busy(name: str) -> StorageError:

@@ -22,7 +22,8 @@ from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.labelled import Labelled
 
 _MOST_OBJECTS = 5_000_000
-"""Ends the search of an object that makes up new parts for ever."""
+"""Ends the search of an object that makes up new parts for ever: chosen, as fewer would miss files
+in a large Dask graph."""
 _ATOMS = (int, float, complex, bytes, slice, range, np.generic, np.dtype, type, ModuleType)
 _IN_MEMORY = ("pandas", "polars", "pyarrow", "torch")
 """Their objects read no file, and some copy all their data to give their state."""

@@ -13,6 +13,7 @@ from blockmvn.storage.folder import Bytes, File, Folder, S, T, undeletable
 
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
 _AT_ONCE = 32
+"""Requests in flight: chosen, as more hide latency but each takes a thread."""
 
 
 class RemoteFolder(Folder):

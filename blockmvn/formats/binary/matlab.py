@@ -19,7 +19,8 @@ from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
 
 _INFLATION = 40
-"""Bytes in memory for each in the file, where the size of a variable cannot be told before."""
+"""Bytes in memory for each in the file, where the size of a variable cannot be told before: a
+chosen estimate."""
 
 
 def is_matlab(head: bytes) -> bool:

@@ -29,6 +29,8 @@ Items = Callable[[int, int], list[Any]]
 _LEVEL = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^\s(),]+)""")
 _RANGE = ""
 """What the index is called that pandas keeps as a start, a stop and a step."""
+_INFLATION = 12
+"""Bytes in memory for each of the footer: a chosen estimate."""
 
 
 def _arrow(module: str = "pyarrow") -> Any:
@@ -64,7 +66,7 @@ def _open(path: str, name: str) -> Any:
         size, magic = int.from_bytes(raw.read(4), "little"), raw.read(4)
     if magic != MAGIC:
         raise InputError(f"{name} is truncated: its footer is missing. Copy or write it again.")
-    read_budget().need(12 * size, name, "has a footer that can only be read whole")
+    read_budget().need(_INFLATION * size, name, "has a footer that can only be read whole")
     return _arrow("pyarrow.parquet").ParquetFile(path, buffer_size=2**16, pre_buffer=False)
 
 

@@ -16,6 +16,9 @@ from blockmvn.tiles.names import Labels, paged
 from blockmvn.tiles.source import Source
 
 _SINGLE = 2.0**-24
+"""The relative rounding of float32, which has 24 bits."""
+_COPIED = 2**16
+"""A frame of up to so many entries is copied whole: chosen, as slices of pandas are slow."""
 
 
 class _Mixed(Sliced):
@@ -63,7 +66,7 @@ class _Pandas(Columnar):
             return held(frame.iloc[:, columns].to_numpy(), self.name), precision
         uniform = columns == everything and [isinstance(k, np.dtype) for k in kinds] == [True]
         view = uniform and np.shares_memory(frame.iloc[:1].to_numpy(), frame.iloc[:1].to_numpy())
-        if view or (uniform and frame.size <= 2**16):
+        if view or (uniform and frame.size <= _COPIED):
             return held(frame.to_numpy(), self.name), precision
         return _Mixed(frame, columns, self.name), precision
 

@@ -16,6 +16,7 @@ import numpy as np
 from blockmvn.errors import InputError
 
 LONGEST_LINE = 2**24
+"""Characters: chosen, so that a file without line ends is refused before it fills the memory."""
 MISSING = frozenset(("", "na", "nan", "-nan", "n/a", "#n/a", "null", "none", ".", "<na>"))
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 """A spreadsheet would evaluate text that begins so. An apostrophe before it keeps it text."""
@@ -26,6 +27,11 @@ _WORDS = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 Line = tuple[int, str]
 COARSEST = 1e-5
+"""No text is taken to be rounded more: chosen, as short numbers such as 0.5 are often exact."""
+_ZERO_SHARE = 0.7
+"""Of the high bytes of UTF-16 without a mark: chosen, to allow for names that are not Latin."""
+_JUDGED = 1000
+"""Characters of a line by which its dialect is judged: chosen, as each candidate splits them."""
 
 
 def decompressed(path: str) -> IO[bytes]:
@@ -42,7 +48,7 @@ def _encoding(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     for encoding, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high.count(0) > 0.7 * len(high) and head.count(0) <= len(high) + 1:
+        if high.count(0) > _ZERO_SHARE * len(high) and head.count(0) <= len(high) + 1:
             return encoding
     return "utf-8-sig"
 
@@ -157,7 +163,7 @@ def _refuse_thousands(numbers: Sequence[str], name: str) -> None:
 
 def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
     """The dialect under which most of the text is numbers."""
-    lines = [line[:1000] for line in lines]
+    lines = [line[:_JUDGED] for line in lines]
     present = [each for each in "\t;|," if any(each in line for line in lines)]
     numbers = {each: _numbers(lines, each) for each in _candidates(present, decimal, delimiter)}
     best = max(numbers, key=lambda each: _digit_count(numbers[each]))
@@ -196,7 +202,10 @@ class Digits:
                     self.decimals = max(self.decimals, len(fraction) - int(match[3] or 0))
 
     def precision(self, least_variance: float = np.inf) -> float:
-        """Half a unit of the last digit, relative to an entry or to the smallest variance."""
+        """Half a unit of the last digit, relative to an entry or to the smallest variance.
+
+        The bounds are float64's: 17 digits, a rounding of 2⁻⁵³, and exponents of about ±300.
+        """
         if self.whole:
             return 0.0
         fixed = 0.5 * 10.0 ** -max(-300, min(self.decimals, 300)) / least_variance

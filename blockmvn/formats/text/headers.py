@@ -17,6 +17,8 @@ HEADS_NAMES = re.compile(
     r"|sample|subject|site|station|gene|obs|row)s?",
     re.I,
 )
+HEAD_CELLS = 60
+"""Cells of a row by which it is judged: chosen, so that a wide table takes no longer."""
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,19 @@ def counts_from_zero(first: Row, below: Row) -> bool:
 
 
 def unlike_the_rest(first: Row, rest: Sequence[Row], dialect: Dialect) -> bool:
-    """Whether a first row of numbers differs from the others as years or maturities would."""
+    """Whether a first row of numbers differs from the others as years or maturities would.
+
+    The least counts and the shares are chosen: lower ones would take more rows of data for headers.
+    """
     if not rest or len(set(first)) < len(first) or not all(map(dialect.is_number, first)):
         return False
     if counts_from_zero(first, rest[0]):
         return True
-    below = [cell for row in rest for cell in row[:60] if dialect.is_number(cell)]
+    below = [cell for row in rest for cell in row[:HEAD_CELLS] if dialect.is_number(cell)]
     whole = sum(cell.lstrip("-").isdecimal() for cell in below)
     if all(map(str.isdecimal, first)) and len(below) >= 6 and 10 * whole < len(below):
         return True
-    values = [dialect.number(cell) or 0 for cell in first[:60]]
+    values = [dialect.number(cell) or 0 for cell in first[:HEAD_CELLS]]
     if len(values) < 3 or len(rest) < 5 or values not in (sorted(values), sorted(values)[::-1]):
         return False
     far = 0

@@ -8,9 +8,10 @@ from itertools import pairwise
 from blockmvn.errors import InputError
 from blockmvn.formats.text import headers
 from blockmvn.formats.text.cells import MISSING, Dialect, Line, label
-from blockmvn.formats.text.headers import Row, trimmed
+from blockmvn.formats.text.headers import HEAD_CELLS, Row, trimmed
 
 HEAD_LINES = 100
+"""Lines by which a file is judged: chosen, as more allow longer titles but are held in memory."""
 _DATA_WITH_HASH = re.compile(r"#(N/A|[A-Z/0]+[!?]|[^\s,;#]*[,;\t] *[-+.]?\d)")
 
 
@@ -55,9 +56,10 @@ def is_comment(line: str) -> bool:
 
 def _first_numbers(rows: Sequence[Row], dialect: Dialect) -> int | None:
     """The first row that has mostly numbers where the last rows have theirs."""
-    numeric = {j for row in rows[-5:] for j, cell in enumerate(row[:60]) if dialect.is_number(cell)}
+    last = (row[:HEAD_CELLS] for row in rows[-5:])
+    numeric = {j for row in last for j, cell in enumerate(row) if dialect.is_number(cell)}
     for at, row in enumerate(rows):
-        cells = [cell for j, cell in enumerate(row[:60]) if j in numeric]
+        cells = [cell for j, cell in enumerate(row[:HEAD_CELLS]) if j in numeric]
         numbers = sum(map(dialect.is_number, cells))
         texts = sum(map(dialect.is_text, cells))
         fractions = any(cell.lstrip("-")[:1].isdigit() and not cell.isdecimal() for cell in cells)

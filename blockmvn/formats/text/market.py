@@ -20,7 +20,7 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.sliced import Sparse
 from blockmvn.formats.spool import Spool, read_budget, spooled
 from blockmvn.formats.text.cells import Dialect, Digits, Line, decompressed, lines_of
-from blockmvn.formats.uncompressed import as_matrix
+from blockmvn.formats.uncompressed import MOST_VARIABLES, as_matrix
 from blockmvn.tiles.labelled import Labelled
 
 _WHOLE = r"-?\d++"
@@ -34,6 +34,10 @@ _WORDS = (
     ("general", "symmetric", "skew-symmetric", "hermitian"),
 )
 MAGIC = b"%matrixmarket"
+_ENTRIES_A_BYTE = 1100
+"""The most that a compressed file may claim: chosen, a little above gzip's best ratio of 1,032."""
+_SAMPLE = 5000
+"""Entries by whose digits the precision is judged: chosen, as Python is slow to read them."""
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,8 @@ def is_market(head: bytes) -> bool:
 def _check_room(path: str, name: str, header: Header, compressed: bool) -> None:
     shape = as_matrix(header.sizes[:2], name)
     entries = header.sizes[2] if header.sparse else shape[0] * shape[1]
-    if entries > os.path.getsize(path) * (1100 if compressed else 2) or max(shape) > 10**7:
+    most = os.path.getsize(path) * (_ENTRIES_A_BYTE if compressed else 2)
+    if entries > most or max(shape) > MOST_VARIABLES:
         raise InputError(
             f"{name} claims {entries:,} entries in {shape[0]:,} rows, which it cannot hold. Is "
             "it truncated?"
@@ -179,7 +184,7 @@ def open_market(path: str, name: str, hints: Hints) -> Labelled:
     with decompressed(path) as file:
         compressed = not hasattr(file, "raw")
         _check_room(path, name, header, compressed)
-        sample = list(islice(entries, 5000))
+        sample = list(islice(entries, _SAMPLE))
         if is_regular(path, header):
             matrix = mmread(file if compressed else path, spmatrix=False)
         else:

@@ -30,9 +30,12 @@ from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Labels
 
 _HEAD_BYTES = 2**19
+"""Long lines end the head here, once it has six: chosen, since it is held in memory."""
 _LARGE = 2**22
-"""A file of more bytes shows progress, is parsed in threads, and has its digits sampled."""
+"""A file of more bytes shows progress, is parsed in threads, and has its digits sampled: chosen."""
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_ARROW_ROOM = 2**27
+"""With less memory PyArrow's faster parser is not loaded: chosen, as the library takes room."""
 
 
 def _head(lines: Iterator[Line]) -> list[Line]:
@@ -179,7 +182,7 @@ class Table:
     def _tried_quickly(
         self, parsed: Parsed, large: bool
     ) -> Iterator[tuple[list[Line], numeric_lines.PlainRows | None]]:
-        arrow = numeric_lines.arrow_parser() if large and read_budget().room > 2**27 else None
+        arrow = numeric_lines.arrow_parser() if large and read_budget().room > _ARROW_ROOM else None
         parser = arrow or numeric_lines.numpy_parser
 
         def attempt(block: list[Line]) -> numeric_lines.PlainRows | None:

@@ -14,6 +14,9 @@ from blockmvn.formats.text.cells import Line
 from blockmvn.formats.text.table import Table
 from blockmvn.tiles.labelled import Labelled, Labels
 
+_INFLATION = 20
+"""Bytes in memory for each of the XML that openpyxl reads whole: a chosen estimate."""
+
 
 def _cell(value: object) -> str:
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
@@ -51,7 +54,7 @@ def _table(path: str, name: str, hints: Hints) -> Iterator[tuple[Table, str]]:
             for m in archive.infolist()
             if "worksheets/" not in m.filename and m.filename.endswith(".xml")
         )
-    read_budget().need(20 * whole, name, "has text and styles that can only be read whole")
+    read_budget().need(_INFLATION * whole, name, "has text and styles that can only be read whole")
     with open(path, "rb") as file:  # by name, openpyxl would insist on the suffix
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}

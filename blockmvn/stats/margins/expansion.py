@@ -21,10 +21,14 @@ from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.step import Runner
 
 TIERS = (14, 44, TERMS + 1)
-"""The lengths of series that are tried in turn."""
+"""The lengths of series that are tried in turn: chosen, so that weak correlations stay cheap."""
 _AT_A_TIME = 64
+"""Margins that are worked on together: chosen, as more save calls but take memory."""
 _HEAVY = 'has tails too heavy for a Pearson correlation. Use kind="spearman"'
 _CONSTANT = "is constant, so it has no correlation. Leave that variable out"
+_WITHIN_REACH = 0.999
+"""The share of a count's variance that its staircase must hold: chosen, as the share that is lost
+is about the error of a correlation."""
 
 
 class _Ranks(Family):
@@ -170,7 +174,7 @@ def _fill(found: Expansion, margins: _Margins, given: str, df: float | None) -> 
         stepped = np.flatnonzero(~smooth)
         for at, own in zip(stepped, family.staircases(members[stepped]), strict=True):
             steps = _traced(family, members[at], given) if own is None else own
-            if own is not None and own.variance < 0.999 * variances[at]:
+            if own is not None and own.variance < _WITHIN_REACH * variances[at]:
                 margins.refuse(kinds[at], _HEAVY)
             waiting[kinds[at]] = steps = steps.standardized(ranks=not pearson)
             if found.sizes[kinds[at]]:

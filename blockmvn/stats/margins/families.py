@@ -15,9 +15,14 @@ from blockmvn.tiles.labelled import Labels
 from blockmvn.tiles.source import digest
 
 MOST_LEVELS = 2000
-"""A staircase is kept, and used step by step, up to this length."""
+"""A staircase is kept, and used step by step, up to this length: chosen, as each step costs
+time."""
 BYTES_A_LEVEL = 100
 """Temporary arrays, for each level of the table or the staircase that is being worked on."""
+_DOUBLINGS = 62
+"""Of a step in the search for a count: as many as a 64-bit integer has room for."""
+_SUMMED_DOUBLINGS = 14
+"""The same where SciPy sums up every probability: chosen, as each more doubles the time."""
 
 
 class Family(ABC):
@@ -119,7 +124,7 @@ class Counts(Continuous):
         )
 
     def _bracket(
-        self, shapes: dict[str, Array], count: int, reach: float, doublings: int = 62
+        self, shapes: dict[str, Array], count: int, reach: float, doublings: int = _DOUBLINGS
     ) -> tuple[Array, Array]:
         """The least and the greatest k that a z within ±reach can give, or a little more."""
         if self.name == "bernoulli":
@@ -171,7 +176,8 @@ class Counts(Continuous):
     def staircases(self, members: Array) -> Iterator[Staircase]:
         shapes = self._shapes(members)
         # Without a formula SciPy adds up the probabilities, so a long tail has to end somewhere.
-        low, high = self._bracket(shapes, len(members), REACH, 62 if self._defines("_cdf") else 14)
+        doublings = _DOUBLINGS if self._defines("_cdf") else _SUMMED_DOUBLINGS
+        low, high = self._bracket(shapes, len(members), REACH, doublings)
         sizes = np.where(high - low <= MOST_LEVELS, high - low, 0).astype(int)
         owners, ends = np.repeat(np.arange(len(members)), sizes), np.cumsum(sizes)
         k = np.arange(ends[-1]) + (low + sizes - ends)[owners]
@@ -188,7 +194,7 @@ class Counts(Continuous):
         """Runs of values are halved until each is a single value, or improbable enough."""
         k = np.unique(np.floor(np.linspace(low - 1, high, 65)))
         z = self._threshold(k, shapes)
-        for _ in range(62):
+        for _ in range(_DOUBLINGS):
             middles = np.floor((k[:-1] + k[1:]) / 2)
             wide = np.diff(np.clip(z, -REACH, REACH)) > 2 * FINE
             if not len(at := np.flatnonzero(wide & (middles > k[:-1]) & (middles < k[1:]))):

@@ -18,9 +18,15 @@ from blockmvn.stats.margins.staircase import Staircase, density
 from blockmvn.tiles.grid import Array, strips
 
 TERMS = 128
+"""Of the longest series: chosen, as more reach nearer to ρ = ±1 but cost time for each pair."""
 _Z = np.linspace(-13, 13, 1041)
+"""The nodes of the quadrature: chosen, to reach one unit past the z = 12 of `light_tailed`."""
 LEAST_DF = 0.1
 """Below this, the common scale of a t copula outgrows floating point."""
+_FAR_SHARE = 1e-4
+"""The most of a variance that may lie beyond z = 12: chosen, equal to a series' accuracy."""
+_ROUGH = 1e-5
+"""By how much even and odd nodes may disagree: chosen, at a tenth of a series' accuracy."""
 
 
 def _weighted(z: Array, count: int) -> Iterator[Array]:
@@ -91,7 +97,7 @@ def light_tailed(values: Array) -> Array:
     """Whether almost all of each variance lies within the reach of the quadrature."""
     shares = density(_Z)[:, None] * (values - values[len(_Z) // 2]) ** 2
     far = shares[np.abs(_Z) > 11.99].sum(axis=0)
-    return np.asarray(np.isfinite(far) & (far <= 1e-4 * shares.sum(axis=0)))
+    return np.asarray(np.isfinite(far) & (far <= _FAR_SHARE * shares.sum(axis=0)))
 
 
 def rough(values: Array) -> Array:
@@ -100,7 +106,7 @@ def rough(values: Array) -> Array:
     values /= np.sqrt(_basis()[0] @ values**2)
     signed = _basis()[:6] * (-1) ** np.arange(len(_Z))
     return np.asarray(
-        np.abs(np.vstack([signed @ values, signed[0] @ values**2])).max(axis=0) > 1e-5
+        np.abs(np.vstack([signed @ values, signed[0] @ values**2])).max(axis=0) > _ROUGH
     )
 
 

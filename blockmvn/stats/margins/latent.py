@@ -19,18 +19,23 @@ from blockmvn.tiles.step import Place, Runner, Step
 from blockmvn.tiles.views import Mirrored
 
 ACCURACY = 1e-8
+"""A series is long enough once it misses by no more: chosen, as less takes longer series."""
 SERIES_ACCURACY = 1e-4
-"""A series that cannot promise this gives way to the slower integral."""
+"""A series that cannot promise this gives way to the slower integral: chosen, by that trade."""
 LEAST_ACCURACY = 1e-3
-"""A larger miss is told to the user."""
+"""A larger miss is told to the user: chosen, and promised in docs/margins.md."""
 _SLACK = 5e-5
-"""A target may pass a limit by this much, so that a limit can be taken from a message."""
+"""A target may pass a limit by this much: half a unit of the four decimals in which a message gives
+the limit."""
 BATCH = 2**19
 """Coefficients that are held at a time."""
 _MOST_STEPS = 2500
+"""Pairs of steps that are solved exactly: chosen, as each costs two of Owen's T in every round."""
 
 Curve = Callable[[Array], tuple[Array, Array]]
 """From ρ to the correlation and its slope."""
+_LEAST_ROUNDING = 1e-12
+"""By how much a target of any precision may pass ±1: chosen, for the arithmetic that made it."""
 
 
 def _solve(curve: Curve, target: Array, start: Array, rounds: int) -> tuple[Array, Array]:
@@ -142,7 +147,7 @@ class _Invert:
     def __call__(self, tile: Array, place: Place) -> Array:
         diagonal = on_diagonal(place.rows, place.cols)[1]
         tile[diagonal] = 0
-        if max(tile.max(), -tile.min()) > 1 + max(1e-12, 2 * self.target.precision):
+        if max(tile.max(), -tile.min()) > 1 + max(_LEAST_ROUNDING, 2 * self.target.precision):
             i, j = divmod(int(np.abs(tile).argmax()), tile.shape[1])
             raise self._unreachable(place.rows.start + i, place.cols.start + j, tile[i, j], (-1, 1))
         np.clip(tile, -1, 1, out=tile)

@@ -17,10 +17,13 @@ from blockmvn.stats.margins.staircase import Staircase
 from blockmvn.tiles.grid import STRIP, Array, strips
 
 STEPS = 256
-"""Longer staircases are coarsened to this, and to half of it to tell the error."""
+"""Longer staircases are coarsened to this, and to half of it to tell the error: chosen, as the time
+grows with its square (docs/margins.md has it)."""
 _ANGLES = np.r_[0, np.geomspace(1e-4, 0.12, 24)[:-1], np.linspace(0.12, np.pi / 2, 37)]
 """Geometric at first, because each pair of thresholds sets in at about θ = |h − k|."""
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+_PAST = 1e-3
+"""How far past the weakest target the curve is followed: chosen, to give the spline knots there."""
 
 
 class _Half:
@@ -115,7 +118,7 @@ class Pair:
                 values = np.r_[values, more]
                 if len(found) and len(values) >= len(found[0]):
                     break
-                if not len(found) and np.count_nonzero(sign * values < weakest - 1e-3) > 3:
+                if not len(found) and np.count_nonzero(sign * values < weakest - _PAST) > 3:
                     break
             found.append(values)
         return self._extrapolated(np.array([values[: len(found[0])] for values in found]))

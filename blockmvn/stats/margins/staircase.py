@@ -16,6 +16,12 @@ FINE = 0.005
 _UNTIED = 2.5e-7
 """Up to this Σp³, ties change Spearman's correlation by under 1e-6, and Kendall's by under 5e-4.
 It is that of 2,000 equally likely values."""
+_LEVEL_MASS = 1e-8
+"""The edge of a flat stretch is found to this probability: chosen, as less costs more halvings."""
+_JUMP_SHARE = 1e-7
+"""A tread is halved while it blurs more of the variance: chosen, by the same trade."""
+_MOST_TREADS = 2**15
+"""Chosen, to bound the memory for a function that is rough everywhere."""
 
 
 def density(z: Array) -> Array:
@@ -99,9 +105,9 @@ def traced(function: Callable[[Array], Array], reach: float) -> Staircase:
     for _ in range(24):
         masses, rises = masses_between(z)[1:-1], np.diff(x)
         flat = np.pad(rises == 0, 1)
-        levels_off = (rises != 0) & (flat[:-2] | flat[2:]) & (masses > 1e-8)
-        rough = np.flatnonzero(levels_off | (masses * rises**2 > 1e-7 * variance))
-        if not len(rough) or len(z) > 2**15:
+        levels_off = (rises != 0) & (flat[:-2] | flat[2:]) & (masses > _LEVEL_MASS)
+        rough = np.flatnonzero(levels_off | (masses * rises**2 > _JUMP_SHARE * variance))
+        if not len(rough) or len(z) > _MOST_TREADS:
             break
         middles = (z[rough] + z[rough + 1]) / 2
         z, x = np.insert(z, rough + 1, middles), np.insert(x, rough + 1, function(middles))
