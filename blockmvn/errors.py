@@ -6,7 +6,22 @@ import numpy as np
 
 
 class BlockMVNError(Exception):
-    """Any error that a user can cause. The message names the cause and the way out."""
+    """Any error that a user can cause. The message names the cause and the way out.
+
+    Those about arguments, input and budgets are also `ValueError`s, and those about stored data
+    `OSError`s. Beyond what its own docstring lists, any call that computes raises one for a wrong
+    run option, for work that does not fit the memory or the disk, and for an `out` that holds
+    another result unless `overwrite` is set.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> try:
+    ...     bm.standard_normal(5, 2.5, seed=1)
+    ... except bm.BlockMVNError as error:
+    ...     print(error)
+    d must be a whole number, not 2.5.
+    """
 
 
 class InputError(BlockMVNError, ValueError):
@@ -26,7 +41,24 @@ class ClusterError(BlockMVNError):
 
 
 class NotPositiveDefiniteError(InputError, np.linalg.LinAlgError):
-    """The factorization failed at the variable `index`, counted from 0."""
+    """A matrix could not be factored. It is also a `numpy.linalg.LinAlgError`.
+
+    `diagnose` says which variables are at fault, and `repair` gives a valid matrix nearby.
+
+    Attributes
+    ----------
+    index : int
+        The variable at which the factorization failed, counted from 0.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> try:
+    ...     bm.cholesky([[1, 2], [2, 1]])
+    ... except bm.NotPositiveDefiniteError as error:
+    ...     print(error.index)
+    1
+    """
 
     def __init__(self, message: str, index: int, share: float = 0.0) -> None:
         super().__init__(message)
@@ -47,4 +79,13 @@ class OffSupportError(InputError):
 
 
 class BlockMVNWarning(UserWarning):
-    """The result is right, but something about the input is worth knowing."""
+    """There is a result, but something about it or about the input is worth knowing.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import blockmvn as bm
+    >>> with warnings.catch_warnings(action="ignore", category=bm.BlockMVNWarning):
+    ...     bm.cholesky([[1, 1], [1, 1]]).rank  # being singular, it would warn
+    1
+    """

@@ -106,7 +106,15 @@ class _Given(Sigma):
 
 
 class Conditional:
-    """The other variables, in their order, given the observed ones. Get one from `condition`."""
+    """The other variables, in their order, given the observed ones. Get one from `condition`.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> rest = bm.condition(bm.toeplitz([4, 2, 1]), [1], [6])
+    >>> rest.indices.tolist(), rest.mean.round(6).tolist()
+    ([0, 2], [3.0, 3.0])
+    """
 
     def __init__(self, given: _Given, options: Options) -> None:
         self._given, self._options = given, options
@@ -123,10 +131,12 @@ class Conditional:
 
     @property
     def mean(self) -> Array:
+        """The conditional mean of each of the other variables."""
         return self._found().mean.copy()
 
     @property
     def variance(self) -> Array:
+        """The conditional variance of each, which is 0 where the observed ones determine it."""
         return self._found().variance.copy()
 
     @property
@@ -136,6 +146,7 @@ class Conditional:
 
     @property
     def labels(self) -> list[str] | None:
+        """The names of the other variables, or None if Σ has none."""
         return list(self._given.labels) if self._given.labels else None
 
     def __repr__(self) -> str:
@@ -144,7 +155,34 @@ class Conditional:
 
     @public_call
     def covariance(self, out: Location | None = None, **options: Unpack[RunOptions]) -> Any:
-        """The conditional covariance matrix."""
+        """The conditional covariance matrix, which does not depend on the observed values.
+
+        Parameters
+        ----------
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (q, q)
+            For the q variables of `indices`. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If Σ has changed since `condition`, or the result does not fit the memory or the disk.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> rest = bm.condition([[4, 2, 2], [2, 3, 2], [2, 2, 4]], [0], [6])
+        >>> rest.covariance().round(6).tolist()
+        [[2.0, 1.0], [1.0, 3.0]]
+        """
         given = self._given
 
         def work(job: Job) -> Result:
@@ -168,7 +206,43 @@ class Conditional:
         start: int = 0,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """Rows `start` to `start + n` of the seed's endless conditional sample."""
+        """Rows `start` to `start + n` of the seed's endless conditional sample.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows, which may be 0.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        seed : int, optional
+            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
+            `out` recorded in ``.attrs["seed"]``.
+        start : int, default 0
+            The first row to draw, so that separate calls can continue one sample.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (n, q)
+            One draw a row, of the q variables of `indices`. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If the conditional covariance is indefinite by more than its rounding explains.
+        BlockMVNError
+            If Σ has changed since `condition`, or the work does not fit the memory or the disk.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> x = bm.condition([[4, 2], [2, 2]], [0], [6]).sample(10_000, seed=1)  # of N(3, 1)
+        >>> x.shape, round(float(x.mean())), round(float(x.var()))
+        ((10000, 1), 3, 1)
+        """
         known = self._given.factor
         try:
             return draw(self._given, n, None, seed, start)
@@ -216,7 +290,46 @@ def condition(
     mean: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Conditional:
-    """Condition N(mean, Σ) on `values` at the indices or labels `given`."""
+    """Condition N(mean, Σ) on the observed values of some variables.
+
+    The mean and variance of q variables given m are found here, in about m²q operations beyond
+    factoring the given block. Only the result's `covariance` and `sample` form the q × q matrix.
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        The covariance of all variables, observed or not. It may be singular.
+    given : int, str, or iterable of int, str or bool
+        The observed variables, by position, by label or as a mask. Some but not all, each once.
+    values : float, path or array_like, shape (m,)
+        In the order of `given`, or matched by name if both have names. A scalar serves for one
+        given variable only.
+    mean : float, path or array_like, shape (d,), optional
+        Of all variables. By default the mean that came with Σ, or else 0.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Conditional
+        The distribution of the other variables. These run options are its defaults.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If the given block is indefinite, or a conditional variance is negative beyond rounding.
+    BlockMVNError
+        If `given` or `values` does not match the variables, or if the values contradict a
+        linear relation that a singular Σ implies.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> rest = bm.condition([[4, 2], [2, 2]], [0], [6])
+    >>> rest.mean.round(6).tolist(), rest.variance.round(6).tolist()  # 2/4 × 6, and 2 − 2²/4
+    ([3.0], [1.0])
+    """
     conditional = deferred(sigma, given, values, mean=mean, **options)
     conditional._found()
     return conditional

@@ -68,9 +68,44 @@ def latent_correlation(
 ) -> Any:
     """The correlation to simulate from, so that after `margins` the samples have `target`.
 
-    `kind` is "pearson", "spearman" or "kendall" (τ-b). With `df` it is for the t copula.
-    Each pair meets its target to 1e-3 or better, or a warning gives the size of the miss. A target
-    that a pair's margins cannot have is refused with their range.
+    Each pair meets its target to 1e-3 or better, or a warning gives the size of the miss. The
+    result can be indefinite, which up to 4,000 variables gives a warning: pass it to `repair`.
+
+    Parameters
+    ----------
+    target : path, Matrix or array_like, shape (d, d)
+        The real correlations that the samples should have, with ones on the diagonal.
+    margins : distribution, list, mapping or str
+        The same that `simulate` will be given.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    kind : {"pearson", "spearman", "kendall"}, default "pearson"
+        What `target` measures. Kendall's is τ-b.
+    df : float, optional
+        The degrees of freedom of a t copula. By default the copula is Gaussian.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    ndarray or Matrix, shape (d, d)
+        A `Matrix` if `out` is given.
+
+    Raises
+    ------
+    BlockMVNError
+        If a pair's margins cannot reach its target, in which case the message gives their
+        range; if a tail is too heavy for "pearson"; or if `df` is below 0.1, except for
+        "kendall" without ties.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> latent = bm.latent_correlation([[1, 1 / 3], [1 / 3, 1]], "expon()", kind="kendall")
+    >>> latent.round(3).tolist()  # sin(πτ/2)
+    [[1.0, 0.5], [0.5, 1.0]]
     """
     array = _correlations(target, "target")
     kind = one_of("kind", kind, ("pearson", "spearman", "kendall"))
@@ -110,7 +145,46 @@ def iman_conover(
     seed: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
-    """x with each column reordered so that the columns have about this Spearman correlation."""
+    """Reorder each column of x, so that the columns have about this Spearman correlation.
+
+    Each column keeps its values. Ties leave the correlation weaker, so for discrete data use
+    `latent_correlation`. Scratch takes about six times the table.
+
+    Parameters
+    ----------
+    x : path, Matrix, array_like or data frame, shape (n, d)
+        Real and finite, with two rows or more. A few whole columns must fit in `memory`.
+    correlation : path, Matrix or array_like, shape (d, d)
+        The target, with ones on the diagonal.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    seed : int, optional
+        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
+        `out` recorded in ``.attrs["seed"]``.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    ndarray or Matrix, shape (n, d)
+        In float32 if x is, else in float64. A `Matrix` if `out` is given.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If `correlation` is indefinite.
+    BlockMVNError
+        If x is not such a table, or does not match `correlation` in size or names.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> x = [[1, 30], [2, 10], [3, 40], [4, 20]]
+    >>> sorted(bm.iman_conover(x, [[1, -0.999], [-0.999, 1]], seed=1).tolist())
+    [[1.0, 40.0], [2.0, 30.0], [3.0, 20.0], [4.0, 10.0]]
+    """
     table = real(load(x, "x", table=True), "iman_conover")
     target = _correlations(correlation, "correlation")
     (n, d), labels = table.source.shape, table.cols or target.labels

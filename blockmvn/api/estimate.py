@@ -82,11 +82,45 @@ def covariance(
     missing: str | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
-    """The sample covariance of the rows of x, over n minus the number of groups.
+    """The sample covariance of the columns of x, over n minus the number of groups.
 
-    `groups` has one name for each row, or names a column of the table; the covariance is then
-    pooled within them. Missing values are refused, unless `missing` is "drop" (use the complete
-    rows) or "pairwise" (use, for each pair, the rows that have both).
+    Parameters
+    ----------
+    x : path, Matrix, array_like or data frame, shape (n, d)
+        Real observations, one a row. The columns' names become the labels.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    groups : array_like, path or str, optional
+        A name for each row, or the column of x that holds them. Each group is centred on its own
+        mean, and the result is pooled. By default all rows are one group.
+    correlation : bool, default False
+        Give correlations instead.
+    missing : {"drop", "pairwise"}, optional
+        Use the complete rows, or for each pair the rows that have both, which can give an
+        indefinite matrix. By default a missing value is refused.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    ndarray or Matrix, shape (d, d)
+        In float64. A `Matrix` if `out` is given.
+
+    Raises
+    ------
+    BlockMVNError
+        If x has infinity, an unexpected missing value or no more usable rows than groups; if
+        `correlation` meets a constant column; or if "pairwise" comes with `groups`.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.covariance([[1, 2], [2, 4], [3, 9]]).round(6).tolist()
+    [[1.0, 3.5], [3.5, 13.0]]
+    >>> bm.covariance([[1], [3], [11], [13]], groups=["a", "a", "b", "b"]).round(6).tolist()
+    [[2.0]]
     """
     correlation = switch("correlation", correlation)
     missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))

@@ -28,7 +28,18 @@ from blockmvn.tiles.views import Transposed, conjugate
 
 
 class Factor(FactorMethods):
-    """L with Σ = L Lᵀ. Get one from `cholesky` or `open_factor`."""
+    """L with Σ = L Lᵀ, or L Lᴴ for a complex Σ. Get one from `cholesky` or `open_factor`.
+
+    The run options that it was made with, except `overwrite`, are the defaults of its methods.
+    Their inputs are matched to the variables by name if both have names, and else by position.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+    >>> factor.rank, round(factor.logdet, 4)  # ln 4
+    (2, 1.3863)
+    """
 
     def __init__(self, result: Result, options: Options) -> None:
         self._result, self._factor = result, from_result(result)
@@ -42,7 +53,7 @@ class Factor(FactorMethods):
 
     @property
     def upper(self) -> Matrix:
-        """U = Lᵀ, read when sliced."""
+        """Lᵀ, or Lᴴ for a complex Σ, read when sliced."""
         lower = self._lower
         source = Transposed(conjugate(lower.source))
         dims = lower.dimensions if self._factor.root.triangular else lower.dimensions[::-1]
@@ -51,11 +62,12 @@ class Factor(FactorMethods):
 
     @property
     def logdet(self) -> float:
-        """The natural logarithm of det Σ."""
+        """The natural logarithm of det Σ, which is −inf if Σ is singular."""
         return self._factor.root.logdet
 
     @property
     def rank(self) -> int:
+        """The number of columns of L: d, or fewer if Σ is singular."""
         return self._factor.rank
 
     @property
@@ -65,7 +77,10 @@ class Factor(FactorMethods):
         It is infinite if Σ is singular. The first use estimates it, in about 30 passes over L. A
         solve loses about log₁₀ of it in digits.
 
-        >>> round(cholesky([[1.0, 0.8], [0.8, 1.0]]).condition_number)
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> round(bm.cholesky([[1.0, 0.8], [0.8, 1.0]]).condition_number)  # 1.8 / 0.2
         9
         """
         sigma = self._sigma
@@ -85,11 +100,12 @@ class Factor(FactorMethods):
 
     @property
     def jitter(self) -> float:
-        """Each variance was multiplied by 1 + jitter."""
+        """Each variance was multiplied by 1 + jitter; 0 if none was needed or asked for."""
         return self._factor.jitter or 0.0
 
     @property
     def labels(self) -> list[str] | None:
+        """The names of the variables as text, or None if they have none."""
         return list(self._factor.labels) if self._factor.labels else None
 
     def __repr__(self) -> str:
@@ -103,7 +119,39 @@ class Factor(FactorMethods):
     def extend(
         self, larger_sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
     ) -> "Factor":
-        """The factor of a matrix whose leading block is this Σ, computing only the new rows."""
+        """The factor of a matrix whose leading block is this Σ, reusing the rows of this L.
+
+        With the same seed, the old variables keep their samples.
+
+        Parameters
+        ----------
+        larger_sigma : path, Matrix or array_like, shape (m, m)
+            The whole larger covariance, with this factor's variables first and in order.
+        out : path or URL, optional
+            The Zarr store to keep the new factor in. Without it, it lives in memory or in scratch.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        Factor
+            Of m variables, in this factor's dtype. This one is left as it is.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If the larger matrix is not positive definite.
+        BlockMVNError
+            If the leading block or its labels are not this factor's, or if this factor is singular
+            or compressed.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> bm.cholesky([[4]]).extend([[4, 2], [2, 2]]).lower[:].tolist()
+        [[2.0, 0.0], [1.0, 1.0]]
+        """
         old, call = self._factor, current_call()
         dtype = old.root.extensible().dtype
         unfactored = Unfactored(larger_sigma, dtype=np.finfo(dtype).dtype)
@@ -142,7 +190,27 @@ class Factor(FactorMethods):
         return Factor(call.perform(request, work, group=True), call.options)
 
     def to_scipy(self) -> Any:
-        """A `scipy.stats.Covariance` that computes with this factor."""
+        """This factor as the covariance of a `scipy.stats.multivariate_normal`.
+
+        Returns
+        -------
+        scipy.stats.Covariance
+            It whitens and colours through this factor. Only its `covariance` forms Σ.
+
+        Raises
+        ------
+        BlockMVNError
+            If the factor is singular or complex.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> normal = stats.multivariate_normal([0, 0], factor.to_scipy())
+        >>> round(float(normal.pdf([0, 0])), 4)  # 1 / 4π
+        0.0796
+        """
         from blockmvn.api.scipy_covariance import FactorCovariance  # scipy.stats is slow to load
 
         if self.rank < self._factor.d or self._lower.source.dtype.kind == "c":
@@ -153,7 +221,33 @@ class Factor(FactorMethods):
 
 
 def open_factor(path: Location, **options: Unpack[RunOptions]) -> Factor:
-    """A factor that `cholesky` stored. Run options become its defaults."""
+    """Open a stored factor, without reading L.
+
+    Parameters
+    ----------
+    path : path or URL
+        The `out` of `cholesky` or `Factor.extend`, or the `factor` of `simulate`.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Factor
+        With these run options, except `overwrite`, as the defaults of its methods.
+
+    Raises
+    ------
+    BlockMVNError
+        If `path` is absent, or holds anything but a finished factor.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> stored = bm.cholesky([[4, 2], [2, 2]], "factor.zarr")
+    >>> bm.open_factor("factor.zarr").lower[:].tolist()
+    [[2.0, 0.0], [1.0, 1.0]]
+    """
     folder, name = folder_at(path), os.fspath(path)
     refuse_absent(folder, name)
     result = read_result(folder, name)

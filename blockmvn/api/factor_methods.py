@@ -65,8 +65,51 @@ class FactorMethods:
     ) -> Any:
         """Rows `start` to `start + n` of the seed's endless sample of N(mean, Σ).
 
-        With `df` the rows are multivariate t with Σ as their shape. With `margins`, each variable
-        is divided by its standard deviation and mapped to its own distribution.
+        Parameters
+        ----------
+        n : int
+            The number of rows, which may be 0.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        mean : float, path or array_like, shape (d,), optional
+            By default the mean that came with Σ, as in a SAS table, or else 0.
+        seed : int, optional
+            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
+            `out` recorded in ``.attrs["seed"]``.
+        start : int, default 0
+            The first row to draw, so that separate calls can continue one sample.
+        margins : distribution, list, mapping or str, optional
+            Map each variable, over its standard deviation, to a `scipy.stats` distribution: one
+            for all, one for each in order or by label, text such as ``"gamma(2)"``, or the result
+            of `empirical`. See docs/margins.md.
+        df : float, optional
+            Draw multivariate t with Σ as its shape, or with `margins` the t copula. Above 0.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (n, d)
+            One draw a row, in the factor's dtype. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If `margins` come with `mean` or with a variable of no variance, if `margins` or `df`
+            come with a complex Σ, or if a complex mean comes with a real one.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> x = factor.sample(10_000, mean=[10, 20], seed=1)
+        >>> x.mean(axis=0).round().tolist(), x.var(axis=0).round().tolist()
+        ([10.0, 20.0], [4.0, 2.0])
+        >>> last = factor.sample(1, mean=[10, 20], seed=1, start=9_999)
+        >>> bool(abs(last - x[-1]).max() < 1e-12)
+        True
         """
         return draw(self._sigma, n, mean, seed, start, margins, df)
 
@@ -79,7 +122,38 @@ class FactorMethods:
         mean: MatrixLike = None,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """mean + z Lᵀ, for one row or many. A singular factor uses the first `rank` columns."""
+        """mean + z Lᵀ, which gives uncorrelated rows of unit variance the covariance Σ.
+
+        Parameters
+        ----------
+        z : path, Matrix or array_like, shape (n, d) or (d,)
+            A singular factor uses the first `rank` columns, and takes a z of just those too.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        mean : float, path or array_like, shape (d,), optional
+            By default the mean that came with Σ, as in a SAS table, or else 0.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (n, d) or (d,)
+            A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If z or `mean` is not finite, or does not match the variables in number or names.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.correlate([[1, 0], [1, 2]], mean=10).tolist()
+        [[12.0, 11.0], [12.0, 13.0]]
+        """
         sigma = self._sigma
         rows = Rows.of(z, "z", sigma.d, sigma.labels, or_width=sigma.width)
         center = sigma.center(mean, rows.variables)
@@ -107,7 +181,39 @@ class FactorMethods:
         mean: MatrixLike = None,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """The z of which x is `correlate(z, mean=mean)`, for one row or many."""
+        """The z of which x is ``correlate(z, mean=mean)``: L⁻¹(x − mean) for each row.
+
+        Parameters
+        ----------
+        x : path, Matrix or array_like, shape (n, d) or (d,)
+            One observation a row.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        mean : float, path or array_like, shape (d,), optional
+            By default the mean that came with Σ, as in a SAS table, or else 0.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (n, rank) or (rank,)
+            A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If x or `mean` is not finite or does not match the variables, or if a row breaks a
+            linear relation that a singular Σ implies.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.whiten([12, 13], mean=10).round(6).tolist()
+        [1.0, 2.0]
+        """
         sigma = self._sigma
         rows = Rows.of(x, "x", sigma.d, sigma.labels)
         center = sigma.center(mean, rows.variables)
@@ -155,7 +261,43 @@ class FactorMethods:
         mean: MatrixLike = None,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """Each row's distance from the mean (not its square). A vector gives a scalar."""
+        """Each row's distance from the mean, √((x − mean)ᵀ Σ⁻¹ (x − mean)), and not its square.
+
+        It takes scratch as large as x.
+
+        Parameters
+        ----------
+        x : path, Matrix or array_like, shape (n, d) or (d,)
+            One observation a row.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        mean : float, path or array_like, shape (d,), optional
+            By default the mean that came with Σ, as in a SAS table, or else 0.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray, float or Matrix
+            One distance a row, or a float if x is a vector. With `out`, always a `Matrix`.
+
+        Raises
+        ------
+        BlockMVNError
+            If x or `mean` is not finite, does not match the variables or is complex for a real Σ,
+            or if a row breaks a linear relation that a singular Σ implies.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> round(factor.mahalanobis([6, 7]), 6)  # whitened, it is [3, 4]
+        5.0
+        >>> factor.mahalanobis([[2, 1], [6, 7]]).round(6).tolist()
+        [1.0, 5.0]
+        """
         return self._distances("mahalanobis", x, out, mean)
 
     @public_call
@@ -167,7 +309,41 @@ class FactorMethods:
         mean: MatrixLike = None,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """Each row's log density under N(mean, Σ). A vector gives a scalar."""
+        """Each row's log density under N(mean, Σ).
+
+        It takes scratch as large as x.
+
+        Parameters
+        ----------
+        x : path, Matrix or array_like, shape (n, d) or (d,)
+            One observation a row.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        mean : float, path or array_like, shape (d,), optional
+            By default the mean that came with Σ, as in a SAS table, or else 0.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray, float or Matrix
+            One natural logarithm a row, or a float if x is a vector. With `out`, always a `Matrix`.
+
+        Raises
+        ------
+        BlockMVNError
+            If Σ is singular, or if x or `mean` is not finite, does not match the variables or is
+            complex for a real Σ.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.logpdf([[0, 0], [2, 1]]).round(3).tolist()  # −ln 4π, and ½ less
+        [-2.531, -3.031]
+        """
         return self._distances("logpdf", x, out, mean)
 
     def _solve(
@@ -193,7 +369,36 @@ class FactorMethods:
 
     @public_call
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
-        """Σ⁻¹b, for a vector or d × k columns."""
+        """Σ⁻¹b, with a warning if its relative error is estimated above 1e-3.
+
+        Parameters
+        ----------
+        b : path, Matrix or array_like, shape (d,) or (d, k)
+            One right-hand side a column.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (d,) or (d, k)
+            In double precision. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If Σ is singular, or if b is not finite or its rows do not match the variables.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.solve([8, 6]).round(6).tolist()
+        [1.0, 2.0]
+        """
         return self._solve("solve", b, lambda job, root, b, x: root.solve(job, b, x))
 
     @public_call
@@ -205,13 +410,74 @@ class FactorMethods:
         transpose: bool = False,
         **options: Unpack[RunOptions],
     ) -> Any:
-        """L⁻¹b, or L⁻ᵀb with `transpose`, for a vector or d × k columns."""
+        """L⁻¹b, or L⁻ᵀb with `transpose`.
+
+        Parameters
+        ----------
+        b : path, Matrix or array_like, shape (d,) or (d, k)
+            One right-hand side a column.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        transpose : bool, default False
+            Solve with Lᵀ, or for a complex Σ with Lᴴ.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (d,) or (d, k)
+            In double precision. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If Σ is singular, if `tolerance` reordered the variables so that L is not triangular, or
+            if b is not finite or its rows do not match the variables.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.solve_triangular([4, 3]).round(6).tolist()
+        [2.0, 1.0]
+        >>> factor.solve_triangular([4, 3], transpose=True).round(6).tolist()
+        [0.5, 3.0]
+        """
         method = partial(whitening.substitute, transpose=transpose)
         return self._solve("solve_triangular", b, method, transpose=switch("transpose", transpose))
 
     @public_call
     def inverse(self, out: Out = None, **options: Unpack[RunOptions]) -> Any:
-        """Σ⁻¹. To apply it, `solve` is faster and more accurate."""
+        """Σ⁻¹. To apply it, `solve` is faster and more accurate.
+
+        Parameters
+        ----------
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix, shape (d, d)
+            In double precision. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If Σ is singular, or the result does not fit the memory or the disk.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> factor = bm.cholesky([[4, 2], [2, 2]])  # L is [[2, 0], [1, 1]]
+        >>> factor.inverse().round(6).tolist()
+        [[0.5, -0.5], [-0.5, 1.0]]
+        """
         sigma = self._sigma
 
         def compute(job: Job, factor: Factorization) -> Labelled:

@@ -39,12 +39,50 @@ def cholesky(
     points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Factor:
-    """Factor Σ = L Lᵀ. Without `out`, L stays in memory or in scratch, as the budget allows.
+    """Factor Σ = L Lᵀ, with L lower triangular.
 
-    A singular Σ gives a d × rank factor and a warning. `jitter` multiplies each variance by
-    1 + jitter; "auto" takes the least of 0, 1e-12, 1e-11, ..., 1e-3 that makes Σ definite.
-    With `tolerance`, tiles are kept low-rank so that |L Lᵀ − Σ| ≤ tolerance × √(σᵢᵢσⱼⱼ). That works
-    best with nearby variables together: a kernel has its own points, and `points` supplies them.
+    A singular Σ needs no option: it gives a d × rank factor, and a warning.
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        Symmetric or Hermitian, and positive semidefinite.
+    out : path or URL, optional
+        The Zarr store to keep the factor in; the same call resumes an interrupted run. Without it,
+        L lives in memory or in scratch until the factor is dropped.
+    dtype : {"float64", "float32"}, default "float64"
+        The precision of L and of its samples. A complex Σ stays complex.
+    jitter : float or "auto", optional
+        Multiply each variance by 1 + jitter. "auto" takes the least of 0, 1e-12, 1e-11, ..., 1e-3
+        that makes Σ definite.
+    tolerance : float, optional
+        Keep tiles low-rank, with |L Lᵀ − Σ|ᵢⱼ ≤ tolerance × √(σᵢᵢσⱼⱼ). Below 1, and at least 1e-13,
+        or 1e-5 in float32. Not for a complex Σ, or with ``jitter="auto"``.
+    points : path or array_like, shape (d, k), optional
+        With `tolerance`, coordinates that put nearby variables together, which compresses
+        better. A kernel has its own.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Factor
+        With these run options, except `overwrite`, as the defaults of its methods.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If Σ is indefinite by more than its rounding explains.
+    BlockMVNError
+        If Σ is not square, finite and symmetric, if the work does not fit the memory or the
+        disk, or if `out` holds something else and `overwrite` is not set.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.cholesky([[4, 2], [2, 2]]).lower[:].tolist()
+    [[2.0, 0.0], [1.0, 1.0]]
     """
     return _factor(Unfactored(sigma, jitter, dtype, tolerance, points), current_call())
 
@@ -93,7 +131,69 @@ def simulate(
     points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Any:
-    """Draw n rows of N(mean, Σ). `sigma` may be a factor; `factor` is a path to keep it at."""
+    """Draw n rows of N(mean, Σ): `cholesky` and `Factor.sample` in one call.
+
+    Parameters
+    ----------
+    sigma : path, Matrix, array_like or Factor
+        The d × d covariance, or its factor, which may be a stored one's path.
+    n : int
+        The number of rows, which may be 0.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    mean : float, path or array_like, shape (d,), optional
+        By default the mean that came with Σ, as in a SAS table, or else 0.
+    seed : int, optional
+        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
+        `out` recorded in ``.attrs["seed"]``.
+    start : int, default 0
+        The first row to draw, so that separate calls can continue one sample.
+    margins : distribution, list, mapping or str, optional
+        Map each variable, over its standard deviation, to a `scipy.stats` distribution: one
+        for all, one for each in order or by label, text such as ``"gamma(2)"``, or the result
+        of `empirical`. See docs/margins.md.
+    df : float, optional
+        Draw multivariate t with Σ as its shape, or with `margins` the t copula. Above 0.
+    factor : path or URL, optional
+        A Zarr store to keep the factor in, apart from `out`.
+    dtype : {"float64", "float32"}, default "float64"
+        The precision of L and of its samples. A complex Σ stays complex.
+    jitter : float or "auto", optional
+        Multiply each variance by 1 + jitter. "auto" takes the least of 0, 1e-12, 1e-11, ..., 1e-3
+        that makes Σ definite.
+    tolerance : float, optional
+        Keep tiles low-rank, with |L Lᵀ − Σ|ᵢⱼ ≤ tolerance × √(σᵢᵢσⱼⱼ). Below 1, and at least 1e-13,
+        or 1e-5 in float32. Not for a complex Σ, or with ``jitter="auto"``.
+    points : path or array_like, shape (d, k), optional
+        With `tolerance`, coordinates that put nearby variables together, which compresses
+        better. A kernel has its own.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    ndarray or Matrix, shape (n, d)
+        One draw a row. A `Matrix` if `out` is given.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If Σ is indefinite by more than its rounding explains.
+    BlockMVNError
+        For what `cholesky` or `Factor.sample` refuses, or if `sigma` is a factor already and
+        `factor`, `jitter`, `tolerance`, `points` or another `dtype` says how to make one.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> x = bm.simulate([[4, 2], [2, 2]], 10_000, mean=[10, 20], seed=1)
+    >>> x.shape, x.mean(axis=0).round().tolist()
+    ((10000, 2), [10.0, 20.0])
+    >>> bm.simulate([[4, 2], [2, 2]], 5, "x.zarr", seed=7).attrs["seed"]
+    7
+    """
     if stored := as_factor(sigma):
         asked = None if dtype == "float64" else dtype
         refuse_settings(

@@ -48,15 +48,20 @@ def open(
 ) -> Matrix:
     """Open a file, a store or an array, without reading it into memory.
 
+    A file is recognized by its content. Text and other formats that cannot be read in place are
+    decoded once, into the temporary folder or, for a few, into memory: see docs/files.md.
+
     Parameters
     ----------
-    source : path, URL, array or data frame
+    source : path, URL, Matrix, array_like or data frame
+        A matrix, a table or a vector. A file must stay at its path while the result is used.
     name : str, optional
         One array, variable or sheet of several.
     triangle : {"lower", "upper"}, optional
-        Trust that half only.
+        Trust that half only, and mirror it.
     precision : float, optional
-        The relative rounding of the entries.
+        The relative rounding of the entries, from 0 (exact) to below 1. By default it follows from
+        the dtype, or from the digits printed.
     columns : list, optional
         The columns of a table to keep, by name or by position after any row names.
     index : str, int, list or False, optional
@@ -65,15 +70,29 @@ def open(
     diagonal : {"included", "unit"}, optional
         Whether a triangle in a text file has its diagonal, or leaves out a diagonal of ones.
     header : bool, optional
-        Whether a text file has one.
+        Whether a text file has one. Like the next two, it is detected by default.
     decimal : {".", ","}, optional
         A text file's decimal mark.
     encoding : str, optional
         A text file's encoding.
 
+    Returns
+    -------
+    Matrix
+        Its `attrs` say how the source was understood.
+
+    Raises
+    ------
+    BlockMVNError
+        If the source is absent, damaged or in no known format; if it can be read in several
+        ways and no keyword says which; or if `triangle` is given for a matrix that is not
+        square.
+
     Examples
     --------
     >>> import blockmvn as bm
+    >>> bm.open([[4.0, 0.0], [2.0, 3.0]], triangle="lower")[:].tolist()
+    [[4.0, 2.0], [2.0, 3.0]]
     >>> bm.open([[7, 2.0, 0.5], [9, 0.5, 1.0]], index=0).labels
     ['7', '9']
     """
@@ -144,7 +163,30 @@ def open_with(
 
 
 def toeplitz(first_row: MatrixLike) -> Matrix:
-    """The symmetric or Hermitian matrix with `first_row[k]` on its k-th diagonals."""
+    """The symmetric or Hermitian matrix with `first_row[k]` on its k-th diagonals.
+
+    Parameters
+    ----------
+    first_row : path or array_like, shape (d,)
+        The variance, then the covariance at each lag.
+
+    Returns
+    -------
+    Matrix, shape (d, d)
+        Computed on demand. Whether it is a valid covariance shows when it is factored.
+
+    Raises
+    ------
+    BlockMVNError
+        If `first_row` is not a vector of finite numbers, is empty, or begins with a number that
+        is not real.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.toeplitz([3, 2, 1])[:].tolist()
+    [[3.0, 2.0, 1.0], [2.0, 3.0, 2.0], [1.0, 2.0, 3.0]]
+    """
     row = as_column(load(first_row, "first_row", vector=True))
     whole_number("the length of first_row", row.shape[0], 1, MOST_VARIABLES)
     source = Toeplitz(values := in_memory(row))
@@ -171,11 +213,43 @@ def kernel(
     smoothness: float | None = None,
     metric: str = "euclidean",
 ) -> Matrix:
-    """The covariance sill × ρ(distance / range) of n × k points, with `nugget` on the diagonal.
+    """The covariance sill × ρ(h) among points, where h is their distance over `range`.
 
-    `model` is "exponential", "gaussian", "spherical", "matern" (with `smoothness`), or ρ as a
-    function of an array. With the metrics "haversine" and "chordal", points are longitude and
-    latitude in degrees, and the range is in kilometres.
+    Parameters
+    ----------
+    points : path, Matrix, array_like or data frame, shape (d, k)
+        Every column is a coordinate. The rows' names become the labels, unless they repeat.
+    model : {"exponential", "gaussian", "spherical", "matern"} or callable
+        ρ is exp(−h); exp(−h²); 1 − 1.5h + 0.5h³ up to h = 1, then 0; or 2¹⁻ᵛ/Γ(ν) hᵛ Kᵥ(h).
+        A function takes an array of h to one of the same shape; what is computed from it is never
+        reused or resumed.
+    range : float
+        Above 0, in the units of the distance.
+    sill : float, default 1
+        The variance without the nugget, 0 or more.
+    nugget : float, default 0
+        Added to the diagonal only, and not between points that coincide. 0 or more.
+    smoothness : float, optional
+        ν, above 0 and below 50. "matern" needs it, and no other model takes it.
+    metric : {"euclidean", "cityblock", "haversine", "chordal"}, default "euclidean"
+        The last two take longitude and latitude in degrees, in that order, and give kilometres.
+
+    Returns
+    -------
+    Matrix, shape (d, d)
+        Computed on demand. docs/singular.md lists the models and metrics that give no covariance.
+
+    Raises
+    ------
+    BlockMVNError
+        If a setting is out of range, or the points are not finite or do not suit the metric.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> sigma = bm.kernel([[0], [1], [2]], "spherical", range=2, nugget=0.5)
+    >>> sigma[0].round(6).tolist()
+    [1.5, 0.3125, 0.0]
     """
     form = model if callable(model) else one_of("model", model, kernels.MODELS)
     if (form == "matern") != (smoothness is not None):
@@ -202,7 +276,32 @@ def kernel(
 
 
 def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
-    """The covariance D R D, where D has the standard deviations `sd` on its diagonal."""
+    """The covariance D R D, where D has the standard deviations `sd` on its diagonal.
+
+    Parameters
+    ----------
+    correlation : path, Matrix or array_like, shape (d, d)
+        R, with ones on its diagonal.
+    sd : float, path or array_like, shape (d,)
+        One for all variables or one for each, matched by name if both sides have names.
+
+    Returns
+    -------
+    Matrix, shape (d, d)
+        Computed on demand.
+
+    Raises
+    ------
+    BlockMVNError
+        If R is not square, or `sd` is negative, not finite or of another length. A diagonal
+        entry other than 1 is refused here, or at the latest when it is read.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.from_correlation([[1, 0.5], [0.5, 1]], [2, 3])[:].tolist()
+    [[4.0, 3.0], [3.0, 9.0]]
+    """
     array = covariance_from(correlation, "correlation")
     d = array.shape[0]
     spread = real(vector_from(sd, "sd", d, array.labels), "sd")
@@ -229,9 +328,36 @@ def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:
 
 
 def standard_normal(n: int, d: int, *, seed: int, dtype: Any = "float64") -> Matrix:
-    """The n × d independent normals z that `sample` correlates for this seed.
+    """The independent standard normals z that `Factor.sample` correlates for this seed.
 
-    With dtype="complex128" they are the circular ones that go with a complex Σ.
+    Parameters
+    ----------
+    n : int
+        The number of rows, which may be 0.
+    d : int
+        The number of columns, at least 1.
+    seed : int
+        From 0 to 2¹²⁸ − 1.
+    dtype : {"float64", "complex128"}, default "float64"
+        "complex128" gives the circular normals that go with a complex Σ.
+
+    Returns
+    -------
+    Matrix, shape (n, d)
+        Computed on demand. An entry depends only on the seed, the dtype and its position.
+
+    Raises
+    ------
+    BlockMVNError
+        If `n`, `d` or `seed` is not a whole number in its range, or `dtype` is neither of the
+        two.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> z = bm.standard_normal(5, 1, seed=1)[:]
+    >>> (bm.simulate([[9]], 5, seed=1) / z).round(6).ravel().tolist()
+    [3.0, 3.0, 3.0, 3.0, 3.0]
     """
     shape = whole_number("n", n, 0, MOST_ROWS), whole_number("d", d, 1, MOST_VARIABLES)
     name = one_of("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "complex128"))

@@ -26,26 +26,41 @@ from blockmvn.tiles.step import copy
 
 
 class Matrix(Opened):
-    """A matrix or vector on disk, in memory or computed on demand. Slices are NumPy arrays."""
+    """A matrix or vector on disk, in memory or computed on demand.
+
+    Get one from `open`, `kernel` and the like, or from a call with `out`. It takes NumPy's
+    indexing, and labels in place of positions. A slice, like `np.asarray`, is a NumPy array: it is
+    read whole whatever `memory` says, and is refused only if the machine cannot hold it.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> sigma = bm.toeplitz([3, 2, 1])
+    >>> sigma.shape, sigma[1:, 0].tolist()
+    ((3, 3), [2.0, 1.0])
+    """
 
     def __init__(self, array: Labelled, options: Options | None = None) -> None:
         self._array, self._options = array, options or Options()
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The numbers of rows and columns, or for a vector its length alone."""
         return self._array.shape
 
     @property
     def ndim(self) -> int:
+        """2, or 1 for a vector."""
         return self._array.ndim
 
     @property
     def dtype(self) -> DType:
+        """The NumPy dtype of a slice."""
         return self._array.source.dtype
 
     @property
     def labels(self) -> list[str] | None:
-        """The names of the variables, if they have any."""
+        """The names of the variables as text, or None if they have none."""
         return list(labels) if (labels := self._array.labels) else None
 
     @property
@@ -76,7 +91,24 @@ class Matrix(Opened):
         return f"<blockmvn.Matrix {shape} {self.dtype}, {messages.printable(array.name)}{labels}>"
 
     def to_dask(self) -> Any:
-        """A lazy Dask array. Its chunks are checked as they are read."""
+        """The matrix as a lazy Dask array.
+
+        Returns
+        -------
+        dask.array.Array
+            In the source's own chunks, or else in chunks of 2,048 a side.
+
+        Raises
+        ------
+        BlockMVNError
+            Not here, but when the array is computed, if a stored chunk is lost or damaged.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> float(bm.toeplitz([2, 1]).to_dask().sum().compute())
+        6.0
+        """
         from dask.array.core import from_array  # imports pandas, which takes a second
 
         chunks = (self._array.source.chunk or (2048, 2048))[: self.ndim]
@@ -85,7 +117,25 @@ class Matrix(Opened):
         return from_array(reader, chunks, name=False, meta=meta)  # type: ignore[no-untyped-call,unused-ignore]
 
     def to_xarray(self) -> Any:
-        """A lazy `xarray.DataArray`, with the labels as coordinates."""
+        """The matrix as a lazy xarray array.
+
+        Returns
+        -------
+        xarray.DataArray
+            Named "data" and backed by `to_dask`, with any labels as coordinates.
+
+        Raises
+        ------
+        BlockMVNError
+            If xarray is not installed.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> array = bm.toeplitz([2, 1]).to_xarray()
+        >>> array.dims, array.values.tolist()
+        (('variable', 'variable_2'), [[2.0, 1.0], [1.0, 2.0]])
+        """
         xarray = messages.require("xarray", "xarray", "to_xarray")
         array = self._array
         dims = array.dimensions[: self.ndim]
@@ -95,7 +145,35 @@ class Matrix(Opened):
 
     @public_call
     def save(self, out: Location, **options: Unpack[RunOptions]) -> "Matrix":
-        """Write the matrix to `out`, whose suffix picks the format, and return it from there."""
+        """Write the matrix to a file or a store, a tile at a time.
+
+        Parameters
+        ----------
+        out : path or URL
+            The suffix picks the format: .npy, .csv, .tsv, .txt (the last three also with .gz),
+            .parquet, .nc, .h5 or .hdf5. Any other gives Zarr.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        Matrix
+            The copy at `out`. Float32 and complex numbers keep their dtype; all others are float64.
+
+        Raises
+        ------
+        BlockMVNError
+            If the matrix is empty, if it is complex and the format is not, or if `out` holds
+            something else and `overwrite` is not set.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> saved = bm.toeplitz([2, 1]).save("sigma.npy")
+        >>> bm.open("sigma.npy")[:].tolist()
+        [[2.0, 1.0], [1.0, 2.0]]
+        """
         return Matrix(_saved(self._array, current_call()))
 
 

@@ -27,14 +27,30 @@ from blockmvn.tiles.step import copy
 
 @dataclass(frozen=True)
 class BlockLDL:
-    """Σ = [I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]."""
+    """Σ = [I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]. Get one from `block_ldl`.
+
+    It is generic in the type of its parts: a NumPy array, or a `Matrix` if they went to `out`.
+
+    Attributes
+    ----------
+    multiplier : ndarray or Matrix, shape (d − p, p)
+        M = Bᵀ A⁻¹, the weights of the other variables' regression on the p leading ones.
+    leading : ndarray or Matrix, shape (p, p)
+        A.
+    schur : ndarray or Matrix, shape (d − p, d − p)
+        S = C − Bᵀ A⁻¹ B.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> parts = bm.block_ldl([[4, 2], [2, 3]], 1)
+    >>> (parts.multiplier @ parts.leading @ parts.multiplier.T + parts.schur).tolist()  # C
+    [[3.0]]
+    """
 
     multiplier: Any
-    """M = Bᵀ A⁻¹."""
     leading: Any
-    """A."""
     schur: Any
-    """S = C − Bᵀ A⁻¹ B."""
 
 
 def _checked(sigma: MatrixLike, leading: int) -> tuple[Unfactored, int, int]:
@@ -60,7 +76,39 @@ def _complement(
 def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> Any:
-    """C − Bᵀ A⁻¹ B, where A is the first `leading` rows and columns. Only A must be definite."""
+    """The Schur complement C − Bᵀ A⁻¹ B of Σ = [A B; Bᵀ C].
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        Symmetric or Hermitian. Only A must be definite.
+    leading : int
+        The number p of variables in A, from 1 to d − 1.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    ndarray or Matrix, shape (d − p, d − p)
+        A `Matrix` if `out` is given.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If A is not positive definite.
+    BlockMVNError
+        If Σ is not square, finite and symmetric, or `leading` is out of range.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.schur([[4, 2], [2, 3]], 1).round(6).tolist()  # 3 − 2²/4
+    [[2.0]]
+    """
     unfactored, p, q = _checked(sigma, leading)
 
     def work(job: Job) -> Result:
@@ -76,7 +124,39 @@ def schur(
 def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
 ) -> BlockLDL:
-    """Split Σ after its first `leading` variables. With `out`, the parts share a Zarr group."""
+    """Split Σ = [A B; Bᵀ C] into the parts of its block LDLᵀ decomposition.
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        Symmetric or Hermitian. Only A must be definite.
+    leading : int
+        The number p of variables in A, from 1 to d − 1.
+    out : path or URL, optional
+        A Zarr store, which the three parts share. Without it, they must fit in `memory`.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    BlockLDL
+        Of NumPy arrays, or with `out` of `Matrix` objects.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If A is not positive definite.
+    BlockMVNError
+        If Σ is not square, finite and symmetric, or `leading` is out of range.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> parts = bm.block_ldl([[4, 2], [2, 3]], 1)
+    >>> parts.multiplier.tolist(), parts.leading.tolist(), parts.schur.tolist()
+    ([[0.5]], [[4.0]], [[2.0]])
+    """
     unfactored, p, q = _checked(sigma, leading)
     first, last = (
         (unfactored.labels[:p], unfactored.labels[p:]) if unfactored.labels else (None, None)

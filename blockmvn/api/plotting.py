@@ -104,11 +104,49 @@ def plot(
     row: int = 0,
     **options: Unpack[RunOptions],
 ) -> None:
-    """Draw to a .png or .svg file.
+    """Draw samples, a matrix or a factor to a picture. It needs the `plot` extra.
 
-    "scatter" shows two `variables` of samples with the probability ellipses of `sigma`, or of the
-    samples themselves; "whitening" adds the same after whitening; "heatmap" shows any matrix;
-    "map" shows one `row` of samples over `points`. By default the input decides.
+    Parameters
+    ----------
+    source : path, Matrix, array_like or Factor
+        Samples, one a row, or for a heat map any matrix. A factor stands for its L.
+    out : path or URL
+        A .png or .svg file.
+    kind : {"scatter", "whitening", "heatmap", "map"}, optional
+        Two variables in the first 5,000 rows, with their 50%, 90% and 99% ellipses; the same
+        beside that pair whitened; the means of at most 600 × 600 blocks; or one row over `points`.
+        By default a map if there are `points`, a scatter plot for a table or if there are
+        `variables`, and else a heat map.
+    variables : pair of int or str, optional
+        The two to scatter, by position or by label. By default the first two.
+    sigma : path, Matrix, array_like or Factor, optional
+        The covariance of the ellipses. By default that of the rows drawn.
+    points : path or array_like, shape (d, 1) or (d, 2), optional
+        For a map, where each variable is.
+    row : int, default 0
+        For a map, the sample to show; or the column, if the rows of `source` are the variables.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    None
+        The picture is at `out`.
+
+    Raises
+    ------
+    BlockMVNError
+        If Matplotlib is not installed, if `out` has another suffix or holds another picture and
+        `overwrite` is not set, or if `source` is empty or does not suit `kind`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import blockmvn as bm
+    >>> bm.plot(bm.toeplitz([3, 2, 1]), "sigma.png", kind="heatmap")
+    >>> Path("sigma.png").read_bytes()[1:4]
+    b'PNG'
     """
     call, factor = current_call(), as_factor(source)
     array = factor._lower if factor else load(source, "the matrix")

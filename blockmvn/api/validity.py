@@ -27,7 +27,35 @@ FLOOR = 1e-8
 
 @public_call
 def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
-    """Whether a symmetric matrix is a valid covariance, and which variables are at fault."""
+    """Whether a symmetric matrix is a valid covariance, and which variables are at fault.
+
+    It works out of core, in the time of one to five factorizations.
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        Symmetric or Hermitian, definite or not.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Diagnosis
+        An indefinite matrix is a finding, and no error.
+
+    Raises
+    ------
+    BlockMVNError
+        If the matrix is not square, finite and symmetric.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> report = bm.diagnose([[1, 2], [2, 1]])
+    >>> report.kind, round(report.smallest_eigenvalue, 6)
+    ('indefinite', -1.0)
+    """
     unfactored = Unfactored(sigma)
     return current_call().compute(
         unfactored.request("diagnose"),
@@ -37,11 +65,28 @@ def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
 
 @dataclass(frozen=True)
 class Repair:
+    """What `repair` gives. It is generic in the type of `matrix`.
+
+    Attributes
+    ----------
+    matrix : ndarray or Matrix, shape (d, d)
+        The repaired covariance: a `Matrix` if it went to `out`.
+    distance : float
+        From the input, in the Frobenius norm on the correlation scale; 0 if it needed no repair.
+    alpha : float or None
+        For "shrink", the step toward the diagonal. None for "nearest".
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> repaired = bm.repair([[1, 2], [2, 1]], method="shrink")
+    >>> round(repaired.alpha, 3), round(repaired.distance, 3)  # both twos become ones
+    (0.5, 1.414)
+    """
+
     matrix: Any
     distance: float
-    """From the input, in the Frobenius norm on the correlation scale."""
     alpha: float | None
-    """For "shrink", the step toward the diagonal."""
 
 
 @public_call
@@ -55,9 +100,38 @@ def repair(
 ) -> Repair:
     """A positive definite matrix with the same variances, close to `sigma`.
 
-    "nearest" is the closest on the correlation scale, and works in memory. "shrink" gives
-    (1 − α) Σ + α diag Σ with the least α, at any size. No eigenvalue of the correlations is left
-    below `min_eigenvalue`, by default 1e-8.
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        Symmetric or Hermitian, definite or not.
+    out : path or URL, optional
+        Where to write the result; the suffix picks the format. Without it, the result must fit
+        in `memory`.
+    method : {"nearest", "shrink"}, default "nearest"
+        "nearest" is the closest on the correlation scale; it takes a real Σ and 56 d² bytes of
+        `memory`. "shrink" gives (1 − α) Σ + α diag Σ with the least α, at any size.
+    min_eigenvalue : float, optional
+        No eigenvalue of the correlations is left below it. From 0 to below 1; by default 1e-8.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Repair
+        Its `matrix` is a NumPy array, or with `out` a `Matrix`.
+
+    Raises
+    ------
+    BlockMVNError
+        If Σ is not square, finite and symmetric, if a variance is negative beyond rounding, or
+        if "nearest" is given a complex Σ or too little `memory`.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.repair([[1, 2], [2, 1]], min_eigenvalue=0.1).matrix.round(3).tolist()
+    [[1.0, 0.9], [0.9, 1.0]]
     """
     unfactored = Unfactored(sigma)
     method = one_of("method", method, ("nearest", "shrink"))

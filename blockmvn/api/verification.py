@@ -29,23 +29,50 @@ from blockmvn.tiles.step import Place, Step
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found. It is true if `ok`."""
+    """What `verify` found. It is true if `ok`, and what was not measured is None.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether there are no problems.
+    problems : list of str
+        A message for each.
+    chunks : int
+        How many chunks had their checksums compared.
+    residual : float or None
+        For a factor, an estimate of the largest row norm of L Lᵀ − Σ on the correlation scale.
+    allowed : float or None
+        The largest residual that passes.
+    error : float or None
+        For a compressed factor, the largest entry of that difference in the tiles compared.
+    compression : float or None
+        For a compressed factor, how many times smaller it is than a dense one.
+    p_value : float or None
+        For samples, the chance of a fit this bad, were they from Σ.
+    false_alarm_rate : float or None
+        For samples, the `p_value` below which they fail.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> sigma = [[4, 2], [2, 2]]
+    >>> report = bm.verify(bm.simulate(sigma, 1000, seed=1), sigma)
+    >>> report.ok, report.problems, report.residual, report.false_alarm_rate
+    (True, [], None, 1e-06)
+    """
 
     problems: list[str] = field(default_factory=list)
     chunks: int = 0
-    """How many chunks had their checksums compared."""
     residual: float | None = None
-    """For a factor, the largest row norm of L Lᵀ − Σ on the correlation scale."""
     allowed: float | None = None
     error: float | None = None
-    """For a compressed factor, the largest entry of the same, in the tiles compared."""
     compression: float | None = None
     p_value: float | None = None
-    """For samples, the chance of a fit this bad, were they from Σ."""
     false_alarm_rate: float | None = None
 
     @property
     def ok(self) -> bool:
+        """Whether there are no problems."""
         return not self.problems
 
     def __bool__(self) -> bool:
@@ -168,8 +195,41 @@ def verify(
 ) -> Verification:
     """Compare a result's checksums and, given Σ, check a factor's residual or a sample's fit.
 
-    Samples are judged against the mean that they recorded, or else `mean`, or else 0.
-    A compressed factor is held to its tolerance on 16 tiles, or with `all_tiles` on every one.
+    Parameters
+    ----------
+    result : path, Factor, Matrix or array_like
+        A result that was stored as Zarr. With `sigma`, any factor or n × d normal samples.
+    sigma : path, Matrix, array_like or Factor, optional
+        The covariance that `result` should have. For samples it may be a factor, which saves a
+        factorization. Without it, only checksums are compared.
+    mean : float, path or array_like, shape (d,), optional
+        The mean to judge samples against. By default the one that they recorded, or else the one
+        that came with Σ, or else 0.
+    all_tiles : bool, default False
+        Hold a compressed factor to its tolerance on every tile, and not just on 16.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Verification
+        Damage or a bad fit is among its `problems`, and is no error.
+
+    Raises
+    ------
+    BlockMVNError
+        If `result` has no checksums and there is no `sigma`, or if `sigma` comes with a stored
+        result that is neither a factor nor normal samples.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> factor = bm.cholesky([[4, 2], [2, 2]], "factor.zarr")
+    >>> bm.verify(factor).ok, bm.verify(factor, [[4, 2], [2, 2]]).ok
+    (True, True)
+    >>> bm.verify(factor, [[4, 1], [1, 2]]).ok
+    False
     """
     run = (result._options if isinstance(result, Factor) else Options()).updated(options)
     try:

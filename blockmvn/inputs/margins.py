@@ -32,7 +32,31 @@ _CALL = re.compile(r"\s*([a-z_0-9]+)\s*(?:\((.*)\))?\s*", re.S)
 
 
 def empirical(x: MatrixLike) -> Margins:
-    """Margins that take each column's observed values, as often as they occur. NaN is skipped."""
+    """Margins that take each column's observed values, as often as they occur.
+
+    Parameters
+    ----------
+    x : path, Matrix, array_like or data frame, shape (n, d)
+        Real observations, which are held in memory. NaN is skipped.
+
+    Returns
+    -------
+    Margins
+        An opaque object for the `margins` of `simulate`, `Factor.sample` or `latent_correlation`.
+
+    Raises
+    ------
+    BlockMVNError
+        If a column has infinity or nothing but NaN, or if x is complex or does not fit in
+        memory.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> x = bm.simulate([[1]], 100, margins=bm.empirical([[2], [2], [7]]), seed=1)
+    >>> sorted(set(x[:, 0].tolist()))
+    [2.0, 7.0]
+    """
     table = real(load(x, "x", table=True), "empirical")
     n, d = table.source.shape
     read_budget().need(

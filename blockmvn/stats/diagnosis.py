@@ -20,23 +20,46 @@ Name = int | str
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What `diagnose` found. Variables go by label, else by index; lists hold the first 20."""
+    """What `diagnose` found. Variables go by label, else by index; lists hold the first 20.
+
+    Attributes
+    ----------
+    kind : {"definite", "semidefinite", "indefinite"}
+        The verdict, which allows for the rounding of the entries.
+    d : int
+        The number of variables.
+    rank : int or None
+        None if the matrix is indefinite.
+    smallest_eigenvalue : float
+        Of Σ itself, and not of its correlations; 0 if it is semidefinite.
+    condition : float
+        An estimate of the largest eigenvalue over the smallest; infinite unless definite.
+    variables : list
+        Those that carry 90% of the most negative direction, or that the others determine.
+    negative_variances : list
+        Those whose variance is negative beyond rounding.
+    impossible_correlations : list of (variable, variable, float)
+        Pairs beyond ±1 with their correlation, worst first.
+    duplicates : list of (variable, variable)
+        Pairs whose correlation is ±1.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> report = bm.diagnose([[1, 0, 1], [0, 1, 0], [1, 0, 1]])
+    >>> report.kind, report.rank, report.duplicates
+    ('semidefinite', 2, [(0, 2)])
+    """
 
     kind: str
-    """"definite", "semidefinite" or "indefinite"."""
     d: int
     rank: int | None
-    """None if the matrix is indefinite."""
     smallest_eigenvalue: float
     condition: float
-    """An estimate of the largest eigenvalue over the smallest; infinite unless definite."""
     variables: list[Name] = field(default_factory=list)
-    """Those that carry the most negative direction, or that the others determine."""
     negative_variances: list[Name] = field(default_factory=list)
     impossible_correlations: list[tuple[Name, Name, float]] = field(default_factory=list)
-    """Pairs beyond ±1, worst first."""
     duplicates: list[tuple[Name, Name]] = field(default_factory=list)
-    """Pairs whose correlation is ±1."""
 
 
 @dataclass(frozen=True)
