@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.draws import draw
-from blockmvn.api.matrix import deliver
+from blockmvn.api.keywords import DrawOptions
+from blockmvn.api.matrix import Matrix, deliver
 from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.sigma import Sigma
 from blockmvn.engine.job import Job
@@ -153,6 +154,10 @@ class Conditional:
         given = self._given
         return f"<blockmvn.Conditional of {given.d:,} variables given {len(given.given):,}>"
 
+    @overload
+    def covariance(self, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
+    @overload
+    def covariance(self, out: Location, **options: Unpack[RunOptions]) -> Matrix: ...
     @public_call
     def covariance(self, out: Location | None = None, **options: Unpack[RunOptions]) -> Any:
         """The conditional covariance matrix, which does not depend on the observed values.
@@ -196,6 +201,10 @@ class Conditional:
         request = given.request("conditional covariance", returns=given.d**2)
         return deliver(request, work)
 
+    @overload
+    def sample(self, n: int, out: None = None, **options: Unpack[DrawOptions]) -> Array: ...
+    @overload
+    def sample(self, n: int, out: Location, **options: Unpack[DrawOptions]) -> Matrix: ...
     @public_call
     def sample(
         self,

@@ -1,12 +1,13 @@
 """Correlation for data that is not normal."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.matrix import deliver
+from blockmvn.api.keywords import LatentOptions, SeedOptions
+from blockmvn.api.matrix import Matrix, deliver
 from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
@@ -34,7 +35,7 @@ from blockmvn.stats.margins.expansion import expansion_for
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
 from blockmvn.tiles.views import Finite
 
@@ -56,6 +57,14 @@ def _warn_if_indefinite(job: Job, correlation: Labelled) -> None:
         )
 
 
+@overload
+def latent_correlation(
+    target: MatrixLike, margins: Any, out: None = None, **options: Unpack[LatentOptions]
+) -> Array: ...
+@overload
+def latent_correlation(
+    target: MatrixLike, margins: Any, out: Location, **options: Unpack[LatentOptions]
+) -> Matrix: ...
 @public_call
 def latent_correlation(
     target: MatrixLike,
@@ -136,6 +145,14 @@ def latent_correlation(
     return deliver(request, work)
 
 
+@overload
+def iman_conover(
+    x: MatrixLike, correlation: MatrixLike, out: None = None, **options: Unpack[SeedOptions]
+) -> Array: ...
+@overload
+def iman_conover(
+    x: MatrixLike, correlation: MatrixLike, out: Location, **options: Unpack[SeedOptions]
+) -> Matrix: ...
 @public_call
 def iman_conover(
     x: MatrixLike,

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
+from blockmvn.api.keywords import CovarianceOptions
 from blockmvn.api.matrix import Matrix, deliver
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.request import Request
@@ -22,7 +23,7 @@ from blockmvn.inputs.groups import names_in, names_of, numbered
 from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 
 
@@ -72,6 +73,10 @@ def _names(groups: Any, table: Labelled) -> Iterable[Any]:
     return names_of(groups, n, matching(keys, table.rows, "groups", rows) if fits else None)
 
 
+@overload
+def covariance(x: MatrixLike, out: None = None, **options: Unpack[CovarianceOptions]) -> Array: ...
+@overload
+def covariance(x: MatrixLike, out: Location, **options: Unpack[CovarianceOptions]) -> Matrix: ...
 @public_call
 def covariance(
     x: MatrixLike,

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from blockmvn.api.draws import draw
-from blockmvn.api.matrix import deliver
+from blockmvn.api.keywords import MeanOptions, SampleOptions, TriangularOptions
+from blockmvn.api.matrix import Matrix, deliver
 from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma
@@ -23,7 +24,7 @@ from blockmvn.stats import whitening
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import Plus, column_of, double
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Source, Target
 
@@ -50,6 +51,10 @@ class FactorMethods:
 
         return deliver(request, work)
 
+    @overload
+    def sample(self, n: int, out: None = None, **options: Unpack[SampleOptions]) -> Array: ...
+    @overload
+    def sample(self, n: int, out: Location, **options: Unpack[SampleOptions]) -> Matrix: ...
     @public_call
     def sample(
         self,
@@ -113,6 +118,12 @@ class FactorMethods:
         """
         return draw(self._sigma, n, mean, seed, start, margins, df)
 
+    @overload
+    def correlate(
+        self, z: MatrixLike, out: None = None, **options: Unpack[MeanOptions]
+    ) -> Array: ...
+    @overload
+    def correlate(self, z: MatrixLike, out: Location, **options: Unpack[MeanOptions]) -> Matrix: ...
     @public_call
     def correlate(
         self,
@@ -172,6 +183,10 @@ class FactorMethods:
         request = sigma.request("correlate", rows.n, {"z": rows.array, "mean": center})
         return self._deliver(request, compute)
 
+    @overload
+    def whiten(self, x: MatrixLike, out: None = None, **options: Unpack[MeanOptions]) -> Array: ...
+    @overload
+    def whiten(self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]) -> Matrix: ...
     @public_call
     def whiten(
         self,
@@ -252,6 +267,14 @@ class FactorMethods:
         values = self._deliver(request, compute)
         return float(values[0]) if rows.array.ndim == 1 and out is None else values
 
+    @overload
+    def mahalanobis(
+        self, x: MatrixLike, out: None = None, **options: Unpack[MeanOptions]
+    ) -> Array | float: ...
+    @overload
+    def mahalanobis(
+        self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]
+    ) -> Matrix: ...
     @public_call
     def mahalanobis(
         self,
@@ -300,6 +323,12 @@ class FactorMethods:
         """
         return self._distances("mahalanobis", x, out, mean)
 
+    @overload
+    def logpdf(
+        self, x: MatrixLike, out: None = None, **options: Unpack[MeanOptions]
+    ) -> Array | float: ...
+    @overload
+    def logpdf(self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]) -> Matrix: ...
     @public_call
     def logpdf(
         self,
@@ -367,6 +396,10 @@ class FactorMethods:
         request = sigma.request(name, rows.n, {"b": rows.array}, **settings)
         return self._deliver(request, compute)
 
+    @overload
+    def solve(self, b: MatrixLike, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
+    @overload
+    def solve(self, b: MatrixLike, out: Location, **options: Unpack[RunOptions]) -> Matrix: ...
     @public_call
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹b, with a warning if its relative error is estimated above 1e-3.
@@ -401,6 +434,14 @@ class FactorMethods:
         """
         return self._solve("solve", b, lambda job, root, b, x: root.solve(job, b, x))
 
+    @overload
+    def solve_triangular(
+        self, b: MatrixLike, out: None = None, **options: Unpack[TriangularOptions]
+    ) -> Array: ...
+    @overload
+    def solve_triangular(
+        self, b: MatrixLike, out: Location, **options: Unpack[TriangularOptions]
+    ) -> Matrix: ...
     @public_call
     def solve_triangular(
         self,
@@ -448,6 +489,10 @@ class FactorMethods:
         method = partial(whitening.substitute, transpose=transpose)
         return self._solve("solve_triangular", b, method, transpose=switch("transpose", transpose))
 
+    @overload
+    def inverse(self, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
+    @overload
+    def inverse(self, out: Location, **options: Unpack[RunOptions]) -> Matrix: ...
     @public_call
     def inverse(self, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹. To apply it, `solve` is faster and more accurate.

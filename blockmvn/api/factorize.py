@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import fields, replace
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor, refuse_settings
+from blockmvn.api.keywords import SimulateOptions
+from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
@@ -18,6 +20,7 @@ from blockmvn.factors.root import Factorization
 from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.storage.locations import Location, folder_at, overlap
 from blockmvn.storage.result import Result, read_record
+from blockmvn.tiles.grid import Array
 
 
 def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Factor:
@@ -113,6 +116,14 @@ class _Kept(Sigma):
         return _factor(self.unfactored, Call(options, self.path), reuse=job.resumed)._factor
 
 
+@overload
+def simulate(
+    sigma: MatrixLike, n: int, out: None = None, **options: Unpack[SimulateOptions]
+) -> Array: ...
+@overload
+def simulate(
+    sigma: MatrixLike, n: int, out: Location, **options: Unpack[SimulateOptions]
+) -> Matrix: ...
 @public_call
 def simulate(
     sigma: MatrixLike,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from blockmvn.tiles.grid import Array, Grid, strips
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import DType
 from blockmvn.tiles.step import copy
+
+Delivered = TypeVar("Delivered", bound="Array | Matrix", covariant=True)
 
 
 class Matrix(Opened):

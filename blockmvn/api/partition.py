@@ -1,12 +1,12 @@
 """Schur complements and the block LDLᵀ decomposition."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Generic, Unpack, overload
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.matrix import deliver, returned
+from blockmvn.api.matrix import Delivered, Matrix, deliver, returned
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine.job import Job
@@ -19,14 +19,14 @@ from blockmvn.stats import complement
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Target, Window
 from blockmvn.tiles.step import copy
 
 
 @dataclass(frozen=True)
-class BlockLDL:
+class BlockLDL(Generic[Delivered]):
     """Σ = [I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]. Get one from `block_ldl`.
 
     It is generic in the type of its parts: a NumPy array, or a `Matrix` if they went to `out`.
@@ -48,9 +48,9 @@ class BlockLDL:
     [[3.0]]
     """
 
-    multiplier: Any
-    leading: Any
-    schur: Any
+    multiplier: Delivered
+    leading: Delivered
+    schur: Delivered
 
 
 def _checked(sigma: MatrixLike, leading: int) -> tuple[Unfactored, int, int]:
@@ -72,6 +72,14 @@ def _complement(
     return parts
 
 
+@overload
+def schur(
+    sigma: MatrixLike, leading: int, out: None = None, **options: Unpack[RunOptions]
+) -> Array: ...
+@overload
+def schur(
+    sigma: MatrixLike, leading: int, out: Location, **options: Unpack[RunOptions]
+) -> Matrix: ...
 @public_call
 def schur(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
@@ -120,10 +128,18 @@ def schur(
     return deliver(unfactored.request("schur", returns=q * q, leading=p), work)
 
 
+@overload
+def block_ldl(
+    sigma: MatrixLike, leading: int, out: None = None, **options: Unpack[RunOptions]
+) -> BlockLDL[Array]: ...
+@overload
+def block_ldl(
+    sigma: MatrixLike, leading: int, out: Location, **options: Unpack[RunOptions]
+) -> BlockLDL[Matrix]: ...
 @public_call
 def block_ldl(
     sigma: MatrixLike, leading: int, out: Location | None = None, **options: Unpack[RunOptions]
-) -> BlockLDL:
+) -> BlockLDL[Any]:
     """Split Σ = [A B; Bᵀ C] into the parts of its block LDLᵀ decomposition.
 
     Parameters

@@ -1,10 +1,11 @@
 """Explaining and repairing matrices that are not positive definite."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, Generic, Unpack, overload
 
 from blockmvn import messages
-from blockmvn.api.matrix import returned
+from blockmvn.api.keywords import RepairOptions
+from blockmvn.api.matrix import Delivered, Matrix, returned
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Unfactored
 from blockmvn.calls.stored_factor import with_mean
@@ -17,7 +18,7 @@ from blockmvn.stats.diagnosis import Diagnosis
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.step import Step
 from blockmvn.tiles.views import Mirrored
@@ -64,7 +65,7 @@ def diagnose(sigma: MatrixLike, **options: Unpack[RunOptions]) -> Diagnosis:
 
 
 @dataclass(frozen=True)
-class Repair:
+class Repair(Generic[Delivered]):
     """What `repair` gives. It is generic in the type of `matrix`.
 
     Attributes
@@ -84,11 +85,19 @@ class Repair:
     (0.5, 1.414)
     """
 
-    matrix: Any
+    matrix: Delivered
     distance: float
     alpha: float | None
 
 
+@overload
+def repair(
+    sigma: MatrixLike, out: None = None, **options: Unpack[RepairOptions]
+) -> Repair[Array]: ...
+@overload
+def repair(
+    sigma: MatrixLike, out: Location, **options: Unpack[RepairOptions]
+) -> Repair[Matrix]: ...
 @public_call
 def repair(
     sigma: MatrixLike,
@@ -97,7 +106,7 @@ def repair(
     method: str = "nearest",
     min_eigenvalue: float | None = None,
     **options: Unpack[RunOptions],
-) -> Repair:
+) -> Repair[Any]:
     """A positive definite matrix with the same variances, close to `sigma`.
 
     Parameters
