@@ -9,7 +9,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.api.draws import draw
 from blockmvn.api.keywords import DrawOptions
-from blockmvn.api.matrix import Matrix, deliver
+from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import Call, current_call, public_call
 from blockmvn.calls.sigma import Sigma
 from blockmvn.engine.job import Job
@@ -25,7 +25,7 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import chosen
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
@@ -193,13 +193,9 @@ class Conditional:
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
             complement.write_complement(job, given.conditioned(job).parts, given.method(job), s)
-            return Result(
-                "covariance",
-                {"data": Labelled(s, rows=given.labels, cols=given.labels, dims=SQUARE)},
-            )
+            return Result("covariance", {"data": as_square(s, given.labels)})
 
-        request = given.request("conditional covariance", returns=given.d**2)
-        return deliver(request, work)
+        return deliver(given.request("conditional covariance", returns=given.d**2), work)
 
     @overload
     def sample(self, n: int, out: None = None, **options: Unpack[DrawOptions]) -> Array: ...

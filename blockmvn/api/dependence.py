@@ -7,7 +7,7 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.keywords import LatentOptions, SeedOptions
-from blockmvn.api.matrix import Matrix, deliver
+from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
@@ -36,7 +36,7 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled
+from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.views import Finite
 
 _CHECKED_UP_TO = 4000
@@ -127,14 +127,7 @@ def latent_correlation(
         result = job.result(Grid.square(d, job.tile), double())
         expansion = expansion_for(job, shaped, array, kind, df)
         latent.invert(job, validated(job, array), expansion, kind, df, result)
-        data = Labelled(
-            result,
-            "the latent correlation",
-            rows=labels,
-            cols=labels,
-            dims=SQUARE,
-            stated_precision=latent.ACCURACY,
-        )
+        data = as_square(result, labels, "the latent correlation", stated_precision=latent.ACCURACY)
         if d <= _CHECKED_UP_TO:
             _warn_if_indefinite(job, data)
         return Result("latent_correlation", {"data": data})
@@ -225,11 +218,6 @@ def iman_conover(
         )
 
     workload = Workload(d, [table.source, target.source], returns=8 * n * d, rows=n)
-    request = Request(
-        "iman_conover",
-        workload,
-        {"x": table, "correlation": target},
-        random=True,
-        seed=seed_from(seed),
-    )
+    inputs = {"x": table, "correlation": target}
+    request = Request("iman_conover", workload, inputs, random=True, seed=seed_from(seed))
     return deliver(request, work)

@@ -66,14 +66,8 @@ def draw(
             "samples", arrays, {**facts(factor), **found, "n": n, "start": start, "seed": job.seed}
         )
 
-    request = sigma.request(
-        "simulate",
-        n,
-        {"mean": given, "margins": as_input(shaped)},
-        df=df,
-        start=start,
-        stream=STREAM_VERSION,
-    )
+    inputs = {"mean": given, "margins": as_input(shaped)}
+    request = sigma.request("simulate", n, inputs, df=df, start=start, stream=STREAM_VERSION)
     request = replace(
         request, settings={**request.settings, "n": n}, random=True, seed=seed_from(seed)
     )

@@ -7,7 +7,7 @@ from typing import Any, Unpack, overload
 import numpy as np
 
 from blockmvn.api.keywords import CovarianceOptions
-from blockmvn.api.matrix import Matrix, deliver
+from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
@@ -24,7 +24,7 @@ from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.labelled import Labelled
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,7 @@ def covariance(
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
         used = estimation.covariance(job, table, pooled, missing, correlation, target)
-        data = Labelled(target, rows=labels, cols=labels, dims=SQUARE)
-        return Result("covariance", {"data": data}, {"n": used})
+        return Result("covariance", {"data": as_square(target, labels)}, {"n": used})
 
     inputs = {"x": table, "groups": Labelled(pooled.codes) if pooled else None}
     request = Request(

@@ -8,7 +8,7 @@ import numpy as np
 
 from blockmvn.api.draws import draw
 from blockmvn.api.keywords import MeanOptions, SampleOptions, TriangularOptions
-from blockmvn.api.matrix import Matrix, deliver
+from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import public_call
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma
@@ -25,7 +25,7 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import Plus, column_of, double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source, Target
 
 Out = Location | None
@@ -37,11 +37,7 @@ class FactorMethods:
     def __init__(self, sigma: Sigma, options: Options) -> None:
         self._sigma, self._options = sigma, options
 
-    def _deliver(
-        self,
-        request: Request,
-        compute: Callable[[Job, Factorization], Labelled],
-    ) -> Any:
+    def _deliver(self, request: Request, compute: Callable[[Job, Factorization], Labelled]) -> Any:
         def work(job: Job) -> Result:
             factor = self._sigma.factorize(job)
             data = compute(job, factor)
@@ -529,7 +525,7 @@ class FactorMethods:
             advice.need_full_rank(factor, "has no inverse")
             result = job.result(Grid.square(sigma.d, job.tile), double(factor.root))
             factor.root.inverse(job, result)
-            return Labelled(result, rows=sigma.labels, cols=sigma.labels, dims=SQUARE)
+            return as_square(result, sigma.labels)
 
         return self._deliver(sigma.request("inverse", returns=sigma.d**2), compute)
 

@@ -103,9 +103,8 @@ class _Kept(Sigma):
 
     def request(self, *arguments: Any, **settings: Any) -> Request:
         request = super().request(*arguments, **settings)
-        check_output(
-            folder_at(self.path), os.fspath(self.path), request.inputs
-        )  # the mean among them
+        # The mean is among these inputs.
+        check_output(folder_at(self.path), os.fspath(self.path), request.inputs)
         return request
 
     def factorize(self, job: Job) -> Factorization:

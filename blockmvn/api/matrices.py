@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from blockmvn import messages
-from blockmvn.api.matrix import Matrix
+from blockmvn.api.matrix import Matrix, as_square
 from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints
@@ -29,7 +29,7 @@ from blockmvn.matrices.normals import MOST_ROWS, CircularNormals, Normals
 from blockmvn.matrices.toeplitz import Toeplitz
 from blockmvn.matrices.unit_diagonal import UnitDiagonal
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, as_column
+from blockmvn.tiles.labelled import TABLE, Labelled, as_column
 from blockmvn.tiles.views import FromHalf, Scaled
 
 
@@ -96,15 +96,7 @@ def open(
     >>> bm.open([[7, 2.0, 0.5], [9, 0.5, 1.0]], index=0).labels
     ['7', '9']
     """
-    hints = hints_from(
-        name=name,
-        columns=columns,
-        index=index,
-        diagonal=diagonal,
-        header=header,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    hints = hints_from(name, columns, index, diagonal, header, decimal, encoding)
     return open_with(source, hints, triangle, precision)
 
 
@@ -115,7 +107,6 @@ def _listed(name: str, value: Any) -> tuple[Any, ...]:
 
 
 def hints_from(
-    *,
     name: str | None = None,
     columns: Any = None,
     index: Any = None,
@@ -192,15 +183,8 @@ def toeplitz(first_row: MatrixLike) -> Matrix:
     source = Toeplitz(values := in_memory(row))
     if values[0].imag:
         raise InputError(f"first_row begins with {values[0]}, but a variance is real.")
-    return Matrix(
-        Labelled(
-            source,
-            "the Toeplitz matrix",
-            dims=SQUARE,
-            stated_precision=row.precision,
-            path=row.path,
-        )
-    )
+    name = "the Toeplitz matrix"
+    return Matrix(as_square(source, None, name, stated_precision=row.precision, path=row.path))
 
 
 def kernel(
@@ -268,11 +252,7 @@ def kernel(
     coordinates = coordinates_of(table, metric)
     labels = labels_of_points(table)
     source = kernels.Kernel.among(coordinates, settings)
-    return Matrix(
-        Labelled(
-            source, "the kernel matrix", rows=labels, cols=labels, dims=SQUARE, path=table.path
-        )
-    )
+    return Matrix(as_square(source, labels, "the kernel matrix", path=table.path))
 
 
 def from_correlation(correlation: MatrixLike, sd: MatrixLike) -> Matrix:

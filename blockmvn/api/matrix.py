@@ -20,8 +20,8 @@ from blockmvn.inputs.labelled_array import as_numpy
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid, strips
-from blockmvn.tiles.labelled import SQUARE, Labelled
-from blockmvn.tiles.source import DType
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import copy
 
 Delivered = TypeVar("Delivered", bound="Array | Matrix", covariant=True)
@@ -203,6 +203,11 @@ def _saved(array: Labelled, call: Call) -> Labelled:
 
     workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
     return call.perform(Request("save", workload, {"matrix": array}), work).arrays["data"]
+
+
+def as_square(source: Source, labels: Labels | None, *name: str, **facts: Any) -> Labelled:
+    """A matrix with the same variables along both sides."""
+    return Labelled(source, *name, rows=labels, cols=labels, dims=SQUARE, **facts)
 
 
 def returned(array: Labelled) -> Any:

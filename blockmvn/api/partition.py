@@ -6,7 +6,7 @@ from typing import Any, Generic, Unpack, overload
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.api.matrix import Delivered, Matrix, deliver, returned
+from blockmvn.api.matrix import Delivered, Matrix, as_square, deliver, returned
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine.job import Job
@@ -20,7 +20,7 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Target, Window
 from blockmvn.tiles.step import copy
 
@@ -122,8 +122,7 @@ def schur(
     def work(job: Job) -> Result:
         s = job.result(Grid.square(q, job.tile), double(unfactored.matrix.source))
         parts = _complement(job, unfactored, validated(job, unfactored.matrix), p, s)
-        labels = parts.rest.own_labels
-        return Result("schur", {"data": Labelled(s, rows=labels, cols=labels, dims=SQUARE)})
+        return Result("schur", {"data": as_square(s, parts.rest.own_labels)})
 
     return deliver(unfactored.request("schur", returns=q * q, leading=p), work)
 
@@ -193,7 +192,7 @@ def block_ldl(
         arrays = {
             "multiplier": Labelled(m, rows=last, cols=first, dims=("variable", "given")),
             "leading": Labelled(a, rows=first, cols=first, dims=("given", "given_2")),
-            "schur": Labelled(s, rows=last, cols=last, dims=SQUARE),
+            "schur": as_square(s, last),
         }
         return Result("block_ldl", arrays)
 

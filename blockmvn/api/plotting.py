@@ -37,12 +37,8 @@ def _pair_covariance(sigma: MatrixLike, table: Labelled, pair: Array) -> Array:
         )
     order = matching(matrix.rows, table.cols, matrix.name, table.name)
     at = pair if order is None else order[pair]
-    block = (
-        real(matrix, "a scatter plot")
-        .source.take(at, None if factor else at)
-        .block()
-        .astype(np.float64)
-    )
+    source = real(matrix, "a scatter plot").source
+    block = source.take(at, None if factor else at).block().astype(np.float64)
     return block @ block.T if factor else block
 
 
@@ -53,12 +49,8 @@ def _scatter(
     pair = positions_of((0, 1) if variables is None else variables, "variables", d, table.cols)
     if len(pair) != 2 or n < 3:
         raise InputError("a scatter plot needs two `variables` and at least three rows.")
-    dots = (
-        Finite(table.source, table.name)
-        .take(np.arange(min(n, _DOTS)), pair)
-        .block()
-        .astype(np.float64)
-    )
+    finite = Finite(table.source, table.name)
+    dots = finite.take(np.arange(min(n, _DOTS)), pair).block().astype(np.float64)
     covariance = np.cov(dots.T) if sigma is None else _pair_covariance(sigma, table, pair)
     names = [table.cols[at] if table.cols else f"variable {at}" for at in pair]
     title = f"{len(dots):,} of {n:,} samples" if n > len(dots) else f"{n:,} samples"
@@ -162,12 +154,8 @@ def plot(
         kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
     pictures.load()
     if one_of("kind", kind, KINDS) == "heatmap":
-        workload = Workload(
-            array.source.shape[1],
-            [array.source],
-            returns=pictures.NBYTES,
-            rows=array.source.shape[0],
-        )
+        height, width = array.source.shape
+        workload = Workload(width, [array.source], returns=pictures.NBYTES, rows=height)
         image = call.compute(
             Request("plot", workload, {"source": array}),
             lambda job: pooled(job, array.source, _PIXELS),

@@ -5,7 +5,7 @@ from typing import Any, Generic, Unpack, overload
 
 from blockmvn import messages
 from blockmvn.api.keywords import RepairOptions
-from blockmvn.api.matrix import Delivered, Matrix, returned
+from blockmvn.api.matrix import Delivered, Matrix, as_square, returned
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Unfactored
 from blockmvn.calls.stored_factor import with_mean
@@ -19,7 +19,6 @@ from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.step import Step
 from blockmvn.tiles.views import Mirrored
 
@@ -164,16 +163,8 @@ def repair(
             found = repairing.to_nearest(checked(job), floor, job.options.progress)
         else:
             found = repairing.shrink(job, checked(job), floor)
-        job.run(
-            Step(
-                "write",
-                target.grid,
-                target.dtype,
-                out=Mirrored(target),
-                start=found.source,
-                lower=True,
-            )
-        )
+        grid, both = target.grid, Mirrored(target)
+        job.run(Step("write", grid, target.dtype, out=both, start=found.source, lower=True))
         if not found.distance:
             messages.log.info(f"{unfactored.matrix.name} needed no repair")
         if unfactored.mean is not None and job.export:
@@ -187,7 +178,7 @@ def repair(
             "distance": found.distance,
             "alpha": found.alpha,
         }
-        data = Labelled(target, rows=labels, cols=labels, dims=SQUARE, notes=facts)
+        data = as_square(target, labels, notes=facts)
         return Result("repair", with_mean(job, {"data": data}, unfactored.mean), facts)
 
     request = unfactored.request("repair", returns=d * d, method=method, min_eigenvalue=floor)
