@@ -16,7 +16,8 @@ def __getattr__(name: str) -> Any:
     """
     if name == "__all__" or not (name.startswith("_") or name == "messages"):
         api = importlib.import_module("blockmvn.api.public")
-        globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
+        public = {key: value for key, value in vars(api).items() if not key.startswith("_")}
+        globals().update(public, __all__=sorted(public))
     if name not in globals():
         raise AttributeError(f"module 'blockmvn' has no attribute {name!r}")
     return globals()[name]

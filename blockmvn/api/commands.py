@@ -8,11 +8,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.conditional import deferred, mean_and_variance
+from blockmvn.api.conditional import deferred as deferred
+from blockmvn.api.conditional import mean_and_variance as mean_and_variance
 from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
 from blockmvn.api.factor_methods import FactorMethods
-from blockmvn.api.matrices import hints_from, open_with
+from blockmvn.api.matrices import open_with
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, current_call
 from blockmvn.calls.sigma import Unfactored
@@ -25,19 +26,6 @@ from blockmvn.inputs.arrays import MatrixLike, load
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
 
-__all__ = [
-    "countdown",
-    "deferred",
-    "describe",
-    "is_factor",
-    "mean_and_variance",
-    "open_as",
-    "operations_on",
-    "plan",
-    "process_memory",
-    "reading",
-]
-
 
 def reading(out: str | None, **options: Unpack[RunOptions]) -> AbstractContextManager[None]:
     """Files that a command opens keep to its run options."""
@@ -48,22 +36,11 @@ def is_factor(path: str) -> bool:
     return as_factor(path) is not None
 
 
-def open_as(
-    path: str,
-    *,
-    triangle: str | None = None,
-    precision: float | None = None,
-    vector: bool = False,
-    table: bool = False,
-    if_there: bool = False,
-    groups: str | None = None,
-    **reading: Any,
-) -> Matrix:
-    """As `open`, knowing what the file is for, and with an `index` that it may lack."""
-    hints = replace(hints_from(**reading), vector=vector, table=table, index_if_there=if_there)
-    if hints.columns is None and is_column(groups):
-        hints = replace(hints, columns=Without(str(groups)))
-    return open_with(path, hints, triangle, precision)
+def open_as(path: str, *, groups: str | None = None, **reading: Any) -> Matrix:
+    """As `open_with`, and without the column of `groups`."""
+    if reading.get("columns") is None and is_column(groups):
+        reading["columns"] = Without(str(groups))
+    return open_with(path, **reading)
 
 
 def operations_on(sigma: MatrixLike, **how: Any) -> FactorMethods:

@@ -1,8 +1,8 @@
 """A covariance from a table of data."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Unpack, overload
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack, overload
 
 import numpy as np
 
@@ -27,8 +27,7 @@ from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled
 
 
-@dataclass(frozen=True)
-class _Column:
+class _Column(NamedTuple):
     """The names in a column of the table's own file."""
 
     names: Iterable[Any]

@@ -8,7 +8,7 @@ from blockmvn import messages
 from blockmvn.api.matrix import Matrix, as_square
 from blockmvn.engine.options import switch, whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats.hints import Hints
+from blockmvn.formats.hints import Hints, Without
 from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.alignment import unique
 from blockmvn.inputs.arrays import (
@@ -96,8 +96,9 @@ def open(
     >>> bm.open([[7, 2.0, 0.5], [9, 0.5, 1.0]], index=0).labels
     ['7', '9']
     """
-    hints = hints_from(name, columns, index, diagonal, header, decimal, encoding)
-    return open_with(source, hints, triangle, precision)
+    return open_with(
+        source, name, triangle, precision, columns, index, diagonal, header, decimal, encoding
+    )
 
 
 def _listed(name: str, value: Any) -> tuple[Any, ...]:
@@ -106,29 +107,30 @@ def _listed(name: str, value: Any) -> tuple[Any, ...]:
     return (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
 
 
-def hints_from(
+def open_with(
+    source: MatrixLike,
     name: str | None = None,
+    triangle: str | None = None,
+    precision: float | None = None,
     columns: Any = None,
     index: Any = None,
     diagonal: str | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> Hints:
-    return Hints(
+    **purpose: bool,
+) -> Matrix:
+    """As `open`, with the `Hints` that say what the file is for, or that it may lack `index`."""
+    hints = Hints(
         pick=name,
-        columns=None if columns is None else _listed("columns", columns),
+        columns=columns if isinstance(columns, Without | None) else _listed("columns", columns),
         index=None if index is None else _listed("index", () if index is False else index),
         diagonal=None if diagonal is None else one_of("diagonal", diagonal, ("included", "unit")),
         header=None if header is None else switch("header", header),
         decimal=None if decimal is None else one_of("decimal", decimal, (".", ",")),
         encoding=encoding,
+        **purpose,
     )
-
-
-def open_with(
-    source: MatrixLike, hints: Hints, triangle: str | None = None, precision: float | None = None
-) -> Matrix:
     triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
     if hints.pick is not None and not is_path(source):
         if not (hasattr(source, "keys") and hints.pick in source):

@@ -9,7 +9,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.calls.call import Call, Work, current_call, public_call
 from blockmvn.calls.request import Request
-from blockmvn.calls.stored_factor import stored_vector
+from blockmvn.calls.stored_factor import with_mean
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
@@ -196,10 +196,7 @@ def _saved(array: Labelled, call: Call) -> Labelled:
         saved = replace(array, source=target, stated_precision=precision)
         if square and not (array.rows and array.cols):
             saved = replace(saved, rows=array.labels, cols=array.labels)
-        arrays = {"data": saved}
-        if array.mean is not None:
-            arrays["mean"] = stored_vector(job, "mean", array.mean, saved.rows)
-        return Result("matrix", arrays)
+        return Result("matrix", with_mean(job, {"data": saved}, array.mean))
 
     workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
     return call.perform(Request("save", workload, {"matrix": array}), work).arrays["data"]

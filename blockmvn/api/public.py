@@ -1,48 +1,31 @@
 """Every public name."""
 
-from blockmvn.api.conditional import Conditional, condition
-from blockmvn.api.dependence import iman_conover, latent_correlation
-from blockmvn.api.estimate import covariance
-from blockmvn.api.factor import Factor, open_factor
-from blockmvn.api.factorize import cholesky, simulate
-from blockmvn.api.matrices import from_correlation, kernel, open, standard_normal, toeplitz
-from blockmvn.api.matrix import Matrix
-from blockmvn.api.partition import BlockLDL, block_ldl, schur
-from blockmvn.api.plotting import plot
-from blockmvn.api.validity import Repair, diagnose, repair
-from blockmvn.api.verification import Verification, verify
-from blockmvn.errors import BlockMVNError, BlockMVNWarning, NotPositiveDefiniteError
-from blockmvn.inputs.margins import empirical
-from blockmvn.stats.diagnosis import Diagnosis
-
-__all__ = [
-    "BlockLDL",
-    "BlockMVNError",
-    "BlockMVNWarning",
-    "Conditional",
-    "Diagnosis",
-    "Factor",
-    "Matrix",
-    "NotPositiveDefiniteError",
-    "Repair",
-    "Verification",
-    "block_ldl",
-    "cholesky",
-    "condition",
-    "covariance",
-    "diagnose",
-    "empirical",
-    "from_correlation",
-    "iman_conover",
-    "kernel",
-    "latent_correlation",
-    "open",
-    "open_factor",
-    "plot",
-    "repair",
-    "schur",
-    "simulate",
-    "standard_normal",
-    "toeplitz",
-    "verify",
-]
+from blockmvn.api.conditional import Conditional as Conditional
+from blockmvn.api.conditional import condition as condition
+from blockmvn.api.dependence import iman_conover as iman_conover
+from blockmvn.api.dependence import latent_correlation as latent_correlation
+from blockmvn.api.estimate import covariance as covariance
+from blockmvn.api.factor import Factor as Factor
+from blockmvn.api.factor import open_factor as open_factor
+from blockmvn.api.factorize import cholesky as cholesky
+from blockmvn.api.factorize import simulate as simulate
+from blockmvn.api.matrices import from_correlation as from_correlation
+from blockmvn.api.matrices import kernel as kernel
+from blockmvn.api.matrices import open as open
+from blockmvn.api.matrices import standard_normal as standard_normal
+from blockmvn.api.matrices import toeplitz as toeplitz
+from blockmvn.api.matrix import Matrix as Matrix
+from blockmvn.api.partition import BlockLDL as BlockLDL
+from blockmvn.api.partition import block_ldl as block_ldl
+from blockmvn.api.partition import schur as schur
+from blockmvn.api.plotting import plot as plot
+from blockmvn.api.validity import Repair as Repair
+from blockmvn.api.validity import diagnose as diagnose
+from blockmvn.api.validity import repair as repair
+from blockmvn.api.verification import Verification as Verification
+from blockmvn.api.verification import verify as verify
+from blockmvn.errors import BlockMVNError as BlockMVNError
+from blockmvn.errors import BlockMVNWarning as BlockMVNWarning
+from blockmvn.errors import NotPositiveDefiniteError as NotPositiveDefiniteError
+from blockmvn.inputs.margins import empirical as empirical
+from blockmvn.stats.diagnosis import Diagnosis as Diagnosis

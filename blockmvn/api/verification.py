@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Unpack
 
 from blockmvn import messages
@@ -79,12 +80,8 @@ class Verification:
         return self.ok
 
 
-@dataclass(frozen=True)
-class _Checksum:
-    tiles: StoredTiles
-
-    def __call__(self, _: Array, place: Place) -> None:
-        place.report = self.tiles.fault(place.rows.start, place.cols.start)
+def _checksum(_: Array, place: Place, *, tiles: StoredTiles) -> None:
+    place.report = tiles.fault(place.rows.start, place.cols.start)
 
 
 def _checksums(result: Result, options: Options) -> Verification:
@@ -92,17 +89,12 @@ def _checksums(result: Result, options: Options) -> Verification:
 
     def work(job: Job) -> list[str]:
         # One entry stands for each chunk, which the finish streams through a strip.
-        steps = [
-            Step(
-                "checksums",
-                Grid.regular(t.grid.counts, (1, 1)),
-                double(),
-                finish=_Checksum(t),
-                reports=True,
-            )
-            for t in stored
-        ]
-        return [fault for step in steps for _, fault in sorted(job.run(step).items())]
+        faults = []
+        for tiles in stored:
+            grid, finish = Grid.regular(tiles.grid.counts, (1, 1)), partial(_checksum, tiles=tiles)
+            found = job.run(Step("checksums", grid, double(), finish=finish, reports=True))
+            faults += [fault for _, fault in sorted(found.items())]
+        return faults
 
     problems = Call(options).compute(Request("verify", Workload(1, stored, rows=1), {}), work)
     return Verification(problems, sum(tiles.count for tiles in stored))
@@ -113,9 +105,9 @@ def _stored(result: Any) -> Result | None:
         result = result._lower.path or result._result
     elif isinstance(result, Matrix) and isinstance(result._array.source, StoredTiles):
         result = result._array.path
-    if isinstance(result, Result) or not is_path(result):
-        return result if isinstance(result, Result) else None
-    return read_result(folder_at(result), os.fspath(result))
+    if is_path(result):
+        return read_result(folder_at(result), os.fspath(result))
+    return result if isinstance(result, Result) else None
 
 
 def _residual(

@@ -217,17 +217,6 @@ def _reopened(path: str, shape: Sequence[int]) -> Labelled:
     return as_column(array) if len(shape) == 1 else array
 
 
-def _version(path: str) -> object:
-    """Differs once the file has been written again."""
-    folder = folder_at(path)
-    if isinstance(folder, RemoteFolder):
-        return folder.version()
-    with suppress(OSError):
-        status = os.stat(path)
-        return status.st_ino, status.st_size, status.st_mtime_ns
-    return None
-
-
 class _Lazy(Source):
     """A file that was just written. Parsing it again waits until someone reads it."""
 
@@ -238,7 +227,7 @@ class _Lazy(Source):
         self._open = partial(_reopened, path, written.shape)
         self._lock = threading.Lock()
         self._source: Source | None = None
-        self._path, self._stamp = path, _version(path)
+        self._path, self._stamp = path, folder_at(path).version()
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_lock": None, "_source": None}
@@ -250,7 +239,7 @@ class _Lazy(Source):
         with self._lock:
             if self._source is None:
                 # The shape and labels in hand are those of the file as we wrote it.
-                if _version(self._path) != self._stamp:
+                if folder_at(self._path).version() != self._stamp:
                     raise InputError(
                         f"{self._path} has changed or gone since it was written. Open it again."
                     )

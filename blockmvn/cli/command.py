@@ -82,7 +82,7 @@ class Arguments:
 
         if self._index() is None or commands.is_factor(path):
             return commands.open_as(path, **reading) if reading else path
-        matrix = commands.open_as(path, index=self._index(), if_there=True, **reading)
+        matrix = commands.open_as(path, index=self._index(), index_if_there=True, **reading)
         self._indexed |= "index" in matrix.attrs
         return matrix
 
@@ -102,7 +102,7 @@ class Arguments:
         reading |= self.given("columns", *flags)
         served = self._indexed or self._index() is False
         if self._index() is not None and not (served and commands.is_factor(path)):
-            reading |= {"index": self._index(), "if_there": self._indexed}
+            reading |= {"index": self._index(), "index_if_there": self._indexed}
         return commands.open_as(path, **reading) if set(reading) - {"table", "groups"} else path
 
     def matrix(self, path: str, *, main: bool = True) -> Any:

@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-from typing import Any
 
 import click
 
@@ -11,12 +10,8 @@ from blockmvn.cli import analysis, config, factoring, files  # noqa: F401  (they
 from blockmvn.cli.command import cli as cli
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
-
-
 def main() -> None:
-    signal.signal(signal.SIGTERM, _interrupt)  # how a batch system pre-empts a job
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # how a batch system pre-empts a job
     try:
         status = cli.main(prog_name="blockmvn", standalone_mode=False)
     except click.ClickException as error:

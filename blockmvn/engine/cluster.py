@@ -7,6 +7,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -225,8 +226,6 @@ class Cluster:
                 self._workspace.scratch.delete(ticket.path.rpartition("/")[2])
 
     def _collect(self, futures: list[Any], tasks: list[Task], progress: Progress) -> list[Outcome]:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
         done: queue.SimpleQueue[int] = queue.SimpleQueue()

@@ -46,7 +46,6 @@ class DryRun:
     rows: int = 0
     """How many samples were asked for."""
     jobs: list[Job] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)
     workers: int = 1
     tasks: int = 0
     peak_memory: int = 0
@@ -99,7 +98,6 @@ class DryJob(Job):
 
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
         record = self.record
-        record.steps.append(step)
         if isinstance(step.out, _Unwritten) and not step.product:
             step.out.original = step.start
         if math.prod(step.grid.shape):

@@ -207,7 +207,7 @@ def _largest_error(run: Runner, lower: Source, sigma: Covariance, tiles: int | N
     step = Step("error", Grid(axis, axis), double(), start=sigma.source, product=product)
     finish = pivoting.Largest(scales, scales)
     reports = run.run(replace(step, finish=finish, lower=True, reports=True, picked=picked))
-    return float(max(reports.values())[0])
+    return 0.0 if run.dry else float(max(reports.values())[0])
 
 
 def measured_error(

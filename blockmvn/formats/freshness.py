@@ -29,10 +29,6 @@ class InPlace(Source):
             self.guard.check()
 
 
-def changed(name: str) -> InputError:
-    return InputError(f"{name} has changed or gone since it was opened. Open it again.")
-
-
 def _stamp(paths: Sequence[str]) -> Stamp:
     stamp: Stamp = []
     for path in paths:
@@ -86,14 +82,15 @@ class Guard:
         if _stamp(self.paths) == self.stamp:
             return
         stamp = _settled(self.paths)
+        changed = f"{self.name} has changed or gone since it was opened. Open it again."
         try:
             same = _understanding(self.again()) == self.understanding
         except MemoryError:
             raise
         except Exception as error:  # each format's library has errors of its own
-            raise changed(self.name) from error
+            raise InputError(changed) from error
         if not same:
-            raise changed(self.name)
+            raise InputError(changed)
         self.stamp = stamp
 
 

@@ -165,10 +165,9 @@ def _local(folder: Folder, name: str) -> tuple[str, Spool | None]:
     return folder.path, None
 
 
-def open_path(location: Location, hints: Hints | None = None) -> Labelled:
+def open_path(location: Location, hints: Hints) -> Labelled:
     folder = folder_at(location)
     name = os.fspath(location)
-    hints = hints or Hints()
     refuse_absent(folder, name)
     if zarr_store.is_zarr(folder):
         return picked(zarr_store.open_zarr(folder, name, hints), hints)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.hints import Hints, Without, column_positions, select_columns
-from blockmvn.formats.labels import ID_COLUMN, joined, person_columns
+from blockmvn.formats.labels import ID_COLUMN, joined, labels_of, person_columns, text_of
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import TABLE, Labelled
 from blockmvn.tiles.names import Guess, Labels, paged, unnamed
 from blockmvn.tiles.source import Source
 
+Items = Callable[[int, int], list[Any]]
 _MOST_GUESSES = 4
 """Columns that are tried as keys: chosen, as each has to be kept while a text file is read."""
 
@@ -81,6 +82,8 @@ def roles_of(
 class Columnar(ABC):
     """A table whose columns have types, so that nothing has to be judged from their looks."""
 
+    name: str
+    n: int
     names: list[str]
     own: list[int]
     """The columns that the format keeps row names in."""
@@ -92,18 +95,26 @@ class Columnar(ABC):
         """NumPy's letter for the column's type."""
 
     @abstractmethod
-    def column(self, at: int) -> Labels: ...
+    def items(self, at: int) -> Items:
+        """What gives a column's values, from a start to a stop."""
 
-    @abstractmethod
+    def later(self, at: int) -> Callable[[], Labels]:
+        """A column as text, once it is asked for."""
+        items = self.items(at)  # now, while its files are as they were
+        return lambda: paged(self.n, lambda start, stop: map(text_of, items(start, stop)))
+
     def own_labels(self) -> Labels | None:
         """The format's row names, unless they only count the rows."""
+        if len(self.own) == 1:
+            return labels_of(self.n, self.items(self.own[0]))
+        return joined([self.later(at)() for at in self.own], self.name) if self.own else None
 
     @abstractmethod
     def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
         """With the precision, if it is not that of the source's dtype."""
 
-    def read(self, name: str, hints: Hints) -> Labelled:
-        names = self.names
+    def read(self, hints: Hints) -> Labelled:
+        name, names = self.name, self.names
         roles = roles_of(names, len(names), self.own, hints, name)
         if text := [names[at] for at in roles.numbers if self.kind(at) not in "fiubc"]:
             raise InputError(
@@ -114,7 +125,7 @@ class Columnar(ABC):
         if not roles.stated and not roles.people:
             rows = self.own_labels()
         elif roles.keys:
-            rows = joined([self.column(at) for at in roles.keys], name, people=roles.people)
+            rows = joined([self.later(at)() for at in roles.keys], name, people=roles.people)
         if not rows:
             guessed = roles.guessed(names, lambda at: self.kind(at) not in "fbc")
             rows = unnamed(Guess(name, names[at], self.later(at)) for at in guessed)
@@ -127,10 +138,6 @@ class Columnar(ABC):
             stated_precision=precision,
             notes=roles.note(names),
         )
-
-    def later(self, at: int) -> Callable[[], Labels]:
-        """Reads a column once it is asked for."""
-        return partial(self.column, at)
 
 
 def numbers_as_labels(source: Source, at: int) -> Labels:

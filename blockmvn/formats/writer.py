@@ -1,7 +1,6 @@
 """Writes an array to a file in the format that its suffix names."""
 
 import gzip
-import importlib
 import json
 import math
 import os
@@ -255,7 +254,7 @@ def _group_rows(shape: tuple[int, int], row: int, room: int) -> int:
     leanest = min(most, 1 + math.isqrt(PIECE_BYTES * width * height // row))
     if needed(leanest) > room:
         raise _too_little(f"a Parquet file of {height:,} × {width:,}", needed(leanest), room)
-    roomy = min(most, min((room - needed(leanest)) // 2, _MOST_BAND) // row)
+    roomy = min(most, min((room - needed(leanest)) // 3, _MOST_BAND) // row)
     return max(leanest, roomy)
 
 
@@ -276,8 +275,6 @@ class Writer:
             )
         if self.library:
             messages.require(*self.library, f"writing {self.suffix}")
-        if self.suffix == ".parquet":
-            importlib.import_module("pyarrow.parquet")
 
     def band(self, shape: tuple[int, int], itemsize: int, room: int, label_bytes: int = 0) -> int:
         """How many rows to hold at a time, with as much again left for reading and encoding."""
@@ -309,7 +306,7 @@ _WRITERS = [
         for suffix, mark in ((".csv", ","), (".tsv", "\t"), (".txt", "\t"))
         for zipped in ("", ".gz")
     ),
-    Writer(".parquet", write_parquet, ("pyarrow", "parquet")),
+    Writer(".parquet", write_parquet, ("pyarrow.parquet", "parquet")),
     *(Writer(suffix, write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
     Writer(".nc", write_netcdf, ("netCDF4", "netcdf")),
 ]

@@ -46,11 +46,10 @@ class LabelledArray(np.ndarray[Any, Any]):
     def copy(self, *arguments: Any, **keywords: Any) -> Any:
         return _like(self.origin, np.asarray(self).copy(*arguments, **keywords))
 
-    def __copy__(self) -> Any:
+    def __deepcopy__(self, memo: Any = None, /) -> Any:
         return self.copy("K")
 
-    def __deepcopy__(self, memo: Any, /) -> Any:
-        return self.copy("K")
+    __copy__ = __deepcopy__
 
     def astype(self, *arguments: Any, **keywords: Any) -> Any:
         return _like(self.origin, np.asarray(self).astype(*arguments, **keywords))

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -71,16 +71,7 @@ def empirical(x: MatrixLike) -> Margins:
                 "Correct it."
             )
         tables.append(Tabled.table(values, counts))
-    return Margins([(Tabled.of(tables), np.arange(d))], unique(table.cols, table.name), table.paths)
-
-
-@dataclass(frozen=True)
-class _Frozen:
-    """What a frozen scipy.stats distribution says, without the cost of making one."""
-
-    dist: Any
-    args: Sequence[Any]
-    kwds: Mapping[str, Any]
+    return Margins([(Tabled(tables), np.arange(d))], unique(table.cols, table.name), table.paths)
 
 
 def _value(word: str, folder: str) -> float | str:
@@ -130,11 +121,11 @@ def parse_margin(text: str) -> Any:
             "as lognorm, gamma, poisson or bernoulli, or else ordinal(p0, p1, ...) or "
             "empirical(FILE)."
         )
-    return _Frozen(dist, args, kwds)
+    return SimpleNamespace(dist=dist, args=args, kwds=kwds)  # as if frozen, which is slow
 
 
-def _bound(margin: Any) -> tuple[Any, str | None, dict[str, Any]]:
-    """The distribution, its name if it is one of SciPy's own, and its parameters by name."""
+def _bound(margin: Any) -> tuple[Any, dict[str, Any]]:
+    """The distribution, as SciPy's own instance if it has one, and its parameters by name."""
     from scipy import stats
 
     dist = getattr(margin, "dist", margin)
@@ -153,22 +144,17 @@ def _bound(margin: Any) -> tuple[Any, str | None, dict[str, Any]]:
             "loc and scale may be left out."
         )
     known = vars(stats).get(dist.name)
-    own = type(known) is type(dist)
-    return known if own else dist, dist.name if own else None, {key: given[key] for key in names}
+    return known if type(known) is type(dist) else dist, {key: given[key] for key in names}
 
 
 def _family(
-    dist: Any,
-    name: str | None,
-    parameters: dict[str, Array],
-    variables: Array,
-    labels: Labels | None,
+    dist: Any, parameters: dict[str, Array], variables: Array, labels: Labels | None
 ) -> Family:
     from scipy import stats
 
     if hasattr(dist, "xk"):  # rv_discrete(values=...)
         shifts = parameters["loc"] if np.ptp(parameters["loc"]) else parameters["loc"][:1]
-        return Tabled.of([Tabled.table(dist.xk + shift, dist.pk) for shift in shifts])
+        return Tabled([Tabled.table(dist.xk + shift, dist.pk) for shift in shifts])
     if (invalid := np.isnan(np.broadcast_to(dist.support(**parameters)[0], variables.shape))).any():
         at = int(invalid.argmax())
         values = ", ".join(f"{key}={value[at]:g}" for key, value in parameters.items())
@@ -176,6 +162,7 @@ def _family(
             f"{dist.name}({values}), the margin of "
             f"{messages.variable(int(variables[at]), labels)}, is not a valid distribution."
         )
+    name = dist.name if vars(stats).get(dist.name) is dist else None
     return (Counts if isinstance(dist, stats.rv_discrete) else Continuous)(dist, name, parameters)
 
 
@@ -220,7 +207,7 @@ def _aligned(margins: Margins, d: int, labels: Labels | None) -> Family:
     order = matching(theirs, labels, "the empirical margins", "the variables")
     if order is None:
         return family
-    return Tabled.of([(family.thresholds[at], family.levels[at]) for at in order])
+    return Tabled([family.tables[at] for at in order])
 
 
 def _in_order(margins: Any, labels: Labels | None) -> list[Any]:
@@ -240,10 +227,10 @@ def _one_for_all(margin: Any, d: int, labels: Labels | None) -> Margins:
         return Margins([(_aligned(margin, d, labels), variables)], paths=margin.paths)
     if is_variate(margin):
         return Margins([(_variate(margin, variables, labels, shared=True), variables)])
-    dist, name, given = _bound(margin)
+    dist, given = _bound(margin)
     read: list[Labelled] = []
     parameters = {key: _parameter(value, key, d, labels, read) for key, value in given.items()}
-    family = _family(dist, name, parameters, variables, labels)
+    family = _family(dist, parameters, variables, labels)
     return Margins([(family, variables)], paths=_paths(read))
 
 
@@ -252,7 +239,7 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
     families: list[tuple[Family, Array]] = []
     paths: list[str] = []
     read: list[Labelled] = []
-    groups: dict[int, tuple[Any, str | None, dict[int, dict[str, Any]]]] = {}
+    groups: dict[int, tuple[Any, dict[int, dict[str, Any]]]] = {}
     variates: dict[int, tuple[Any, list[int]]] = {}
     for at, item in enumerate(margins):
         margin = parse_margin(item) if isinstance(item, str) else item
@@ -263,13 +250,13 @@ def _one_for_each(margins: Iterable[Any], labels: Labels | None) -> Margins:
         if is_variate(margin):
             variates.setdefault(id(margin), (margin, []))[1].append(at)
             continue
-        dist, name, given = _bound(margin)
-        _, _, members = groups.setdefault(id(dist), (dist, name, {}))
+        dist, given = _bound(margin)
+        _, members = groups.setdefault(id(dist), (dist, {}))
         members[at] = {key: _parameter(x, key, 1, None, read)[0] for key, x in given.items()}
-    for dist, name, members in groups.values():
+    for dist, members in groups.values():
         variables, rows = np.array(list(members)), list(members.values())
         parameters = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-        families.append((_family(dist, name, parameters, variables, labels), variables))
+        families.append((_family(dist, parameters, variables, labels), variables))
     for margin, places in variates.values():
         variables = np.array(places)
         families.append((_variate(margin, variables, labels, shared=False), variables))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -82,18 +83,14 @@ def compare(
     return residual(run, factor, sigma), error
 
 
-@dataclass(frozen=True)
-class _Correlations:
-    norms: Array
-
-    def __call__(self, tile: Array, place: Place) -> None:
-        if place.rows == place.cols:
-            for at, row in enumerate(tile):
-                row[at:] = 0
-        total = 2 * float(tile.sum())
-        tile /= self.norms[place.rows, None]
-        tile /= self.norms[place.cols]
-        place.report = float(np.abs(tile, out=tile).max()), total
+def _correlations(tile: Array, place: Place, *, norms: Array) -> None:
+    if place.rows == place.cols:
+        for at, row in enumerate(tile):
+            row[at:] = 0
+    total = 2 * float(tile.sum())
+    tile /= norms[place.rows, None]
+    tile /= norms[place.cols]
+    place.report = float(np.abs(tile, out=tile).max()), total
 
 
 class _Parts(View):
@@ -171,7 +168,7 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
     }
     if d > 1 and n > 1:
         columns = Transposed(z)
-        finish = _Correlations(np.sqrt(np.maximum(squares, 1e-300)))
+        finish = partial(_correlations, norms=np.sqrt(np.maximum(squares, 1e-300)))
         product = Product(columns, columns, grid.rows, sign=+1.0)
         step = Step("compare", Grid(grid.cols, grid.cols), z.dtype, product=product, lower=True)
         step = replace(step, finish=finish, reports=True)

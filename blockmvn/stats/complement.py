@@ -96,21 +96,14 @@ def _with_gains(run: Runner, parts: Split, leading: Covariance) -> Split:
     return replace(parts, rest=rest, gains=gains)
 
 
-def _formed(run: Runner, parts: Split) -> tuple[Target, Covariance]:
+def formed_complement(run: Runner, parts: Split) -> tuple[Target, Covariance]:
     """S in scratch. Its pivots are judged against the variances of C."""
     grid = Grid.square(parts.rest.axis.size, run.tile)
     first = np.zeros(len(grid.rows), np.int64)
     schur = run.scratch("schur", grid, double(parts.rest.source), lower_share(first))
-    run.run(schur_step(parts, schur, mirror=False))
+    run.run(schur_step(parts, schur))
     source = FromHalf(schur, "lower")
     return schur, replace(parts.rest, source=source, first=first, axis=grid.rows)
-
-
-def complement_factor(run: Runner, parts: Split, method: Method) -> Factorization:
-    schur, s = _formed(run, parts)
-    factor = factorize(run, s, method, run.scratch)
-    run.release(schur)
-    return factor
 
 
 def _no_negative(tile: Array, place: Place, *, noise: Array) -> Array:
@@ -128,7 +121,9 @@ def write_complement(run: Runner, parts: Split, method: Method, out: Target) -> 
     product of its factor.
     """
     known = parts.rest.rounding
-    step = replace(schur_step(parts, out), finish=partial(_no_negative, noise=known.noise))
+    step = replace(
+        schur_step(parts, Mirrored(out)), finish=partial(_no_negative, noise=known.noise)
+    )
     own = parts.rest.variances - row_sums(run, parts.coupling, parts.grid, square)
     seen = inferred(np.maximum(own, 0), EPS / 2, out.dtype)
     # The errors that the weights bring can all point one way.
@@ -136,7 +131,7 @@ def write_complement(run: Runner, parts: Split, method: Method, out: Target) -> 
     if (feared <= seen.noise).all() or (own < -known.noise).any():
         run.run(step)
         return
-    schur, s = _formed(run, parts)
+    schur, s = formed_complement(run, parts)
     own = np.maximum(diagonal(run, schur, s.axis).real, 0)
     written = s.with_diagonal(own)
     step = replace(step, name="write", start=s.source, product=None)
@@ -156,12 +151,11 @@ def gram_step(run: Runner, root: Root, out: Target) -> Step:
     return Step("multiply", out.grid, out.dtype, out=out, product=product, lower=True)
 
 
-def schur_step(parts: Split, out: Target, *, mirror: bool = True) -> Step:
+def schur_step(parts: Split, out: Target) -> Step:
     """S[i,j] = C[i,j] − Σₖ H[i,k] H[j,k]ᵀ."""
     product = Product(parts.coupling, conjugate(parts.coupling), parts.grid.cols)
-    target = Mirrored(out) if mirror else out
     start = parts.rest.source
-    return Step("schur", out.grid, out.dtype, out=target, start=start, product=product, lower=True)
+    return Step("schur", out.grid, out.dtype, out=out, start=start, product=product, lower=True)
 
 
 def multiplier(run: Runner, parts: Split, out: Target) -> None:

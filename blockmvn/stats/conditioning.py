@@ -6,6 +6,7 @@ import numpy as np
 
 from blockmvn.errors import InputError, OffSupportError
 from blockmvn.factors import advice, pivoting, sensitivity
+from blockmvn.factors.choice import factorize
 from blockmvn.factors.root import Factorization, Method
 from blockmvn.matrices import rounding
 from blockmvn.matrices.validation import Covariance
@@ -102,5 +103,7 @@ def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: i
 
 
 def conditional_factor(run: Runner, conditioned: Conditioned, method: Method) -> Factorization:
-    factor = complement.complement_factor(run, conditioned.parts, method)
+    schur, s = complement.formed_complement(run, conditioned.parts)
+    factor = factorize(run, s, method, run.scratch)
+    run.release(schur)
     return replace(factor, variances=conditioned.variance)

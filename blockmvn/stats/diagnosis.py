@@ -1,6 +1,7 @@
 """Why a matrix is not positive definite."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -62,29 +63,24 @@ class Diagnosis:
     duplicates: list[tuple[Name, Name]] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class _Extremes:
-    scales: Array
-    slack: float
-
-    def __call__(self, tile: Array, place: Place) -> None:
-        beyond = list[tuple[int, int, float]]()
-        equal = list[tuple[int, int, float]]()
-        for band in strips(*tile.shape):
-            with np.errstate(all="ignore"):
-                r = tile[band] / self.scales[place.rows][band, None] / self.scales[place.cols]
-            r = np.abs(r) if r.dtype.kind == "c" else r
-            r[np.isnan(r)] = 0
-            r = np.tril(r, place.rows.start + band.start - place.cols.start - 1)
-            sizes = np.abs(r).ravel()
-            over = np.flatnonzero(sizes > 1 + self.slack)
-            same = np.flatnonzero(np.abs(sizes - 1) <= self.slack)[:LISTED]
-            for found, places in ((beyond, over[np.argsort(-sizes[over])[:LISTED]]), (equal, same)):
-                for i, j in (divmod(int(at), r.shape[1]) for at in places):
-                    found.append(
-                        (place.cols.start + j, place.rows.start + band.start + i, float(r[i, j]))
-                    )
-        place.report = sorted(beyond, key=lambda pair: -abs(pair[2]))[:LISTED], equal[:LISTED]
+def _extremes(tile: Array, place: Place, *, scales: Array, slack: float) -> None:
+    beyond = list[tuple[int, int, float]]()
+    equal = list[tuple[int, int, float]]()
+    for band in strips(*tile.shape):
+        with np.errstate(all="ignore"):
+            r = tile[band] / scales[place.rows][band, None] / scales[place.cols]
+        r = np.abs(r) if r.dtype.kind == "c" else r
+        r[np.isnan(r)] = 0
+        r = np.tril(r, place.rows.start + band.start - place.cols.start - 1)
+        sizes = np.abs(r).ravel()
+        over = np.flatnonzero(sizes > 1 + slack)
+        same = np.flatnonzero(np.abs(sizes - 1) <= slack)[:LISTED]
+        for found, places in ((beyond, over[np.argsort(-sizes[over])[:LISTED]]), (equal, same)):
+            for i, j in (divmod(int(at), r.shape[1]) for at in places):
+                found.append(
+                    (place.cols.start + j, place.rows.start + band.start + i, float(r[i, j]))
+                )
+    place.report = sorted(beyond, key=lambda pair: -abs(pair[2]))[:LISTED], equal[:LISTED]
 
 
 def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
@@ -98,7 +94,7 @@ def diagnose(run: Runner, sigma: Covariance) -> Diagnosis:
     blurred = known.cancelled & (np.abs(sigma.variances) < 1e6 * known.errors)
     negative = sigma.variances < -known.noise
     scales = np.sqrt(np.where((sigma.variances < 0) | blurred, np.nan, sigma.variances))
-    finish = _Extremes(scales, 2 * sigma.precision + 1e-14)
+    finish = partial(_extremes, scales=scales, slack=2 * sigma.precision + 1e-14)
     step = Step("scan", sigma.grid, dtype, start=sigma.source, lower=True, first=sigma.first)
     reports = run.run(replace(step, finish=finish, reports=True))
     beyond = sorted(

@@ -1,6 +1,7 @@
 """The sample covariance of a table's rows."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -84,18 +85,14 @@ def _unit(tile: Array, place: Place) -> Array:
     return tile
 
 
-@dataclass(frozen=True)
-class _Normalize:
-    freedom: int
-    norms: Array | None
+def _averaged(tile: Array, _: Place, *, freedom: int) -> Array:
+    return np.asarray(np.divide(tile, freedom, out=tile))
 
-    def __call__(self, tile: Array, place: Place) -> Array:
-        if self.norms is None:
-            tile /= self.freedom
-            return tile
-        tile /= self.norms[place.rows, None]
-        tile /= self.norms[place.cols]
-        return _unit(tile, place)
+
+def _correlated(tile: Array, place: Place, *, norms: Array) -> Array:
+    tile /= norms[place.rows, None]
+    tile /= norms[place.cols]
+    return _unit(tile, place)
 
 
 @dataclass(frozen=True)
@@ -180,10 +177,10 @@ def covariance(
             run.run(_cross("pairs", part, present, grid, target))
         named = Labelled(centered, table.name, cols=table.cols)
         finish = _Pairwise(named, sums[0], sums[1], sums[2] if correlation else None)
+    elif correlation:
+        finish = partial(_correlated, norms=_norms(run, table, centered, grid))
     else:
-        finish = _Normalize(
-            used - filled, _norms(run, table, centered, grid) if correlation else None
-        )
+        finish = partial(_averaged, freedom=used - filled)
     run.run(_cross("covariance", centered, centered, grid, out, finish))
     return used
 

@@ -4,12 +4,11 @@ This is the Newton method of Qi and Sun (2006) on the dual problem, with the dia
 of Borsdorf and Higham (2010): find y such that (G + diag y)₊ has a unit diagonal.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
+from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array
 
@@ -76,7 +75,7 @@ class _Point:
         )
 
 
-def nearest_correlation(r: Array, floor: float, report: Callable[[float], None]) -> Array | None:
+def nearest_correlation(r: Array, floor: float, shown: bool) -> Array | None:
     """The nearest to `r` with no eigenvalue below `floor`, or None if that is `r` itself."""
     d = len(r)
     g = r / (1 - floor)  # X = (1 − floor) X' + floor I turns the floor into 0
@@ -86,7 +85,9 @@ def nearest_correlation(r: Array, floor: float, report: Callable[[float], None])
     if point.values[0] >= -rounding:
         return None
     for _ in range(_ITERATIONS):
-        report(worst := float(np.abs(point.gradient).max()))
+        worst = float(np.abs(point.gradient).max())
+        if shown:
+            messages.log.info(f"nearest: the diagonal is within {worst:.1e} of 1")
         if worst <= max(_CONVERGED, 50 * rounding):
             break
         step, y, value = point.newton_step(), point.y, point.value

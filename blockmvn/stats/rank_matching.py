@@ -1,6 +1,7 @@
 """Iman and Conover's method: give each column the ranks of correlated normal scores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -27,17 +28,13 @@ def _scores(tile: Array, _: Place) -> Array:
     return tile
 
 
-@dataclass(frozen=True)
-class _Arrange:
-    values: Source
-
-    def __call__(self, tile: Array, place: Place) -> Array:
-        values = place.spare[: tile.size].reshape(tile.shape)
-        self.values.read(place.rows, place.cols, values)
-        for column, own in zip(tile.T, values.T, strict=True):
-            own.sort()
-            column[np.argsort(column, kind="stable")] = own
-        return tile
+def _arrange(tile: Array, place: Place, *, table: Source) -> Array:
+    values = place.spare[: tile.size].reshape(tile.shape)
+    table.read(place.rows, place.cols, values)
+    for column, own in zip(tile.T, values.T, strict=True):
+        own.sort()
+        column[np.argsort(column, kind="stable")] = own
+    return tile
 
 
 def _from_spearman(r: Array) -> Array:
@@ -72,5 +69,6 @@ def iman_conover(run: Runner, x: Source, target: Covariance, seed: int, out: Tar
     correlated = run.scratch("correlated", table, double())
     factor.root.color(run, z, correlated)
     run.run(Step("write", table, double(), out=ranked, start=correlated))
-    run.run(replace(copy("arrange", ranked, arranged, _Arrange(values)), grid=columns, spare=3))
+    finish = partial(_arrange, table=values)
+    run.run(replace(copy("arrange", ranked, arranged, finish), grid=columns, spare=3))
     run.run(copy("write", arranged, out))

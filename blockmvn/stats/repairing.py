@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn import messages
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import pivoting
 from blockmvn.factors.choice import factorize
@@ -87,12 +86,8 @@ def shrink(run: Runner, sigma: Covariance, floor: float) -> Repaired:
 
 
 def to_nearest(sigma: Covariance, floor: float, shown: bool) -> Repaired:
-    def report(gap: float) -> None:
-        if shown:
-            messages.log.info(f"nearest: the diagonal is within {gap:.1e} of 1")
-
     r = _correlations(sigma).source.block()
-    x = nearest.nearest_correlation(r, floor, report)
+    x = nearest.nearest_correlation(r, floor, shown)
     if x is None:
         return Repaired(_constants_cleared(sigma), 0.0)
     r -= x

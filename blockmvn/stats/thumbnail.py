@@ -1,6 +1,6 @@
 """A small picture of a large matrix: the means of blocks of entries."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,16 +10,12 @@ from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Runner, Step
 
 
-@dataclass(frozen=True)
-class _Pool:
-    cell: tuple[int, int]
-
-    def __call__(self, tile: Array, place: Place) -> None:
-        sums = np.abs(tile) if tile.dtype.kind == "c" else tile
-        for axis, (span, edge) in enumerate(zip((place.rows, place.cols), self.cell, strict=True)):
-            starts = np.arange(-(span.start % edge), span.stop - span.start, edge)
-            sums = np.add.reduceat(sums, np.maximum(starts, 0), axis=axis)
-        place.report = sums
+def _pool(tile: Array, place: Place, *, cell: tuple[int, int]) -> None:
+    sums = np.abs(tile) if tile.dtype.kind == "c" else tile
+    for axis, (span, edge) in enumerate(zip((place.rows, place.cols), cell, strict=True)):
+        starts = np.arange(-(span.start % edge), span.stop - span.start, edge)
+        sums = np.add.reduceat(sums, np.maximum(starts, 0), axis=axis)
+    place.report = sums
 
 
 def pooled(run: Runner, source: Source, pixels: int) -> Array:
@@ -28,9 +24,8 @@ def pooled(run: Runner, source: Source, pixels: int) -> Array:
     cell = -(-height // pixels), -(-width // pixels)
     cells = Grid.regular(source.shape, cell)
     source = run.admit(source, grid)
-    step = Step(
-        "pool", grid, double(source), start=source, finish=_Pool(cell), spare=1, reports=True
-    )
+    finish = partial(_pool, cell=cell)
+    step = Step("pool", grid, double(source), start=source, finish=finish, spare=1, reports=True)
     image = np.zeros(cells.counts)
     for (i, j), sums in sorted(run.run(step).items()):
         top, left = grid.rows[i].start // cell[0], grid.cols[j].start // cell[1]

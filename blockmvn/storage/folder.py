@@ -10,7 +10,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from zarr.storage import LocalStore
 
@@ -38,10 +38,10 @@ class Folder(ABC):
     def __str__(self) -> str:
         return self.path
 
-    def __truediv__(self: "F", name: str) -> "F":
+    def __truediv__(self, name: str) -> Self:
         return self.at(f"{self.path}/{name}")
 
-    def at(self: "F", path: str) -> "F":
+    def at(self, path: str) -> Self:
         """Another folder on the same storage."""
         return type(self)(path)
 
@@ -70,8 +70,8 @@ class Folder(ABC):
     @abstractmethod
     def tail(self, key: str, count: int) -> bytes: ...
 
-    @abstractmethod
-    def make(self) -> None: ...
+    def make(self) -> None:  # noqa: B027
+        """Create the folder, where a prefix of keys is not enough."""
 
     @abstractmethod
     def remove(self) -> None:
@@ -90,6 +90,13 @@ class Folder(ABC):
 
     def is_file(self) -> bool:
         return os.path.isfile(self.path)
+
+    def version(self) -> object:
+        """Differs once the single file at this path has been written again."""
+        with suppress(OSError):
+            status = os.stat(self.path)
+            return status.st_ino, status.st_size, status.st_mtime_ns
+        return None
 
     def discard(self) -> None:
         """Remove a folder that holds its own lock file, which NFS keeps while it is open."""
@@ -133,9 +140,6 @@ class Folder(ABC):
         self.retry(lambda: self.write(key, [data]))
 
 
-F = TypeVar("F", bound=Folder)
-
-
 def undeletable(path: str, why: object) -> StorageError:
     return StorageError(
         f"cannot delete {path} ({why}). Get the permission to, and run again, or choose another "
@@ -154,9 +158,10 @@ class LocalFolder(Folder):
         try:
             with open(temporary, "wb") as file:
                 file.writelines(parts)
-                if lasting:
+                if lasting and _sync_file_range is not None:
+                    # The disk works while the processor does, so the final sync waits little.
                     file.flush()
-                    start_writeback(file.fileno())
+                    _sync_file_range(file.fileno(), ctypes.c_int64(0), ctypes.c_int64(0), 2)
             try:
                 os.replace(temporary, final)
             except FileNotFoundError:
@@ -242,12 +247,6 @@ class LocalFolder(Folder):
         while not os.path.exists(path):
             path = os.path.dirname(path)
         return os.stat(path).st_dev, shutil.disk_usage(path).free
-
-
-def start_writeback(descriptor: int) -> None:
-    """Let the disk work while the processor does, so that the final sync has little to wait for."""
-    if _sync_file_range is not None:
-        _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), 2)
 
 
 def sync_path(path: str) -> None:

@@ -8,6 +8,7 @@ from numcodecs import VLenUTF8
 from blockmvn.errors import StorageError
 from blockmvn.storage.chunks import checksum
 from blockmvn.storage.folder import File, Folder
+from blockmvn.storage.metadata import damaged
 from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, pages
 
 _BLOCK = 2**18
@@ -58,10 +59,7 @@ def labels_checksum(folder: Folder, dim: str) -> int | None:
 
 
 def _damaged(folder: Folder, dim: str) -> StorageError:
-    return StorageError(
-        f"chunk {folder}/{dim}/c/0, which holds the labels, is missing or damaged. "
-        "Restore it, or compute the result again with `overwrite`."
-    )
+    return damaged(f"chunk {folder}/{dim}/c/0, which holds the labels, is missing or damaged")
 
 
 def _places(file: File, count: int) -> Iterator[tuple[int, int, int]]:

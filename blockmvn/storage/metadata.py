@@ -13,6 +13,10 @@ _NAN_FILLS = (None, "NaN", "AAAAAAAA+H8=", ["AAAAAAAA+H8="] * 2)
 """xarray gives every copy of floats a `_FillValue` of NaN, in base64, which masks nothing."""
 
 
+def damaged(what: str) -> StorageError:
+    return StorageError(f"{what}. Restore it, or compute the result again with `overwrite`.")
+
+
 def array_metadata(
     shape: list[int], chunk: list[int], dtype: str, dims: list[str]
 ) -> dict[str, Any]:

@@ -47,10 +47,6 @@ def _path_of(store: Any) -> str:
     return str(os.fspath(store.root if hasattr(store, "root") else store.path))
 
 
-def _zarr_path(node: Any) -> str:
-    return f"{_path_of(node.store)}/{node.path}"
-
-
 _HANDLES: dict[str, Callable[[Any], Any]] = {
     "filename": lambda handle: handle.filename,  # a memory map, or a file of h5py's or SciPy's
     "file": lambda handle: handle.file.filename,  # a dataset in one
@@ -63,7 +59,7 @@ _HANDLES: dict[str, Callable[[Any], Any]] = {
 
 
 def _file_of(thing: Any) -> str | None:
-    asking: Iterable[Callable[[Any], Any]] = [_zarr_path]
+    asking: Iterable[Callable[[Any], Any]] = [lambda node: f"{_path_of(node.store)}/{node.path}"]
     if not isinstance(thing, zarr.Array | zarr.AsyncArray):
         own = getattr(thing, "__dict__", ())
         asking = (ask for key, ask in _HANDLES.items() if key in own or hasattr(type(thing), key))

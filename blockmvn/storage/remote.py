@@ -80,9 +80,10 @@ class RemoteFolder(Folder):
     def upload(self, path: str) -> None:
         self._retried("put_file", path, self.path)
 
-    def _info(self, path: str) -> dict[str, Any]:
+    def _asked(self, method: str, path: str, **keywords: Any) -> Any:
+        """What the store tells of a path, which is empty if there is nothing."""
         try:
-            return dict(self._retried("info", path))
+            return self._retried(method, path, **keywords)
         except FileNotFoundError:
             return {}
 
@@ -95,21 +96,20 @@ class RemoteFolder(Folder):
         return FsspecStore(type(store)(asynchronous=True), read_only=True, path=root)
 
     def version(self) -> object:
-        """Differs once the single file at this URL has been written again."""
-        info = self._info(self.path)
+        info = self._asked("info", self.path)
         return info.get("size"), info.get("ETag") or info.get("etag")
 
     def exists(self, key: str) -> bool:
-        return bool(self._info(self._url(key)))
+        return bool(self._asked("info", self._url(key)))
 
     def present(self) -> bool:
         # A web server need not answer for a folder, only for the files in it.
-        return bool(self._info(self.path)) or (
+        return bool(self._asked("info", self.path)) or (
             self.path.startswith("http") and any(map(self.exists, ("zarr.json", ".zarray")))
         )
 
     def is_file(self) -> bool:
-        return self._info(self.path).get("type") == "file" and not self.names()
+        return self._asked("info", self.path).get("type") == "file" and not self.names()
 
     def delete(self, key: str) -> None:
         # `rm` would take the path for a pattern, and drop the errors of single keys.
@@ -125,10 +125,7 @@ class RemoteFolder(Folder):
         return {path[len(root) :]: info for path, info in listed.items() if path.startswith(root)}
 
     def _objects(self) -> dict[str, dict[str, Any]]:
-        try:
-            return self._below(self._retried("find", self.path, detail=True))
-        except FileNotFoundError:
-            return {}
+        return self._below(self._asked("find", self.path, detail=True))
 
     def details(self) -> dict[str, dict[str, Any]]:
         """What the store says about every file below the folder, by key.
@@ -143,21 +140,15 @@ class RemoteFolder(Folder):
         return {key: info["size"] for key, info in self.details().items()}
 
     def names(self) -> list[str]:
-        info = self._info(self.path)
+        info = self._asked("info", self.path)
         if info.get("type") != "directory" and info.get("size") != 0:
             return []
-        try:
-            listed = {entry["name"]: entry for entry in self._retried("ls", self.path, detail=True)}
-        except FileNotFoundError:
-            return []
+        listed = {entry["name"]: entry for entry in self._asked("ls", self.path, detail=True)}
         return sorted({key.rstrip("/") for key in self._below(listed)} - {""})
 
     def tail(self, key: str, count: int) -> bytes:
         # A web server may send the whole file all the same.
         return bytes(self._retried("cat_file", self._url(key), start=-count))[-count:]
-
-    def make(self) -> None:
-        pass  # a prefix needs no making
 
     def remove(self) -> None:
         # The metadata goes first, so that what is left never looks finished.

@@ -21,7 +21,7 @@ from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.compressed import CompressedTiles
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.labels import labels_checksum, read_labels, write_labels
-from blockmvn.storage.metadata import Opened, array_metadata, meaning, read_node
+from blockmvn.storage.metadata import Opened, array_metadata, damaged, meaning, read_node
 from blockmvn.storage.metadata import read_record as read_record
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import Labelled
@@ -110,10 +110,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             f"formats up to {FORMAT}. Upgrade blockmvn to open it."
         )
     if (signed := record.pop("checksum", None)) != digest(record):
-        raise StorageError(
-            f"the metadata in {folder}/zarr.json is damaged: it fails its checksum. "
-            "Restore it, or compute the result again with `overwrite`."
-        )
+        raise damaged(f"the metadata in {folder}/zarr.json is damaged: it fails its checksum")
     nodes = check_metadata(folder, name, record)
     stored = {key: _tiles(folder, key, record, signed) for key in record["arrays"]}
     check_chunks(folder, name, record, nodes, stored)
@@ -243,10 +240,7 @@ def check_metadata(folder: Folder, name: str, record: Json) -> list[Json]:
     for key in (key for key, node in nodes.items() if not node):
         listed = ((read_node(folder) or {}).get("consolidated_metadata") or {}).get("metadata", ())
         if key in listed or (folder / key).present():
-            raise StorageError(
-                f"the metadata in {folder}/{key}/zarr.json is missing or damaged. "
-                "Restore it, or compute the result again with `overwrite`."
-            )
+            raise damaged(f"the metadata in {folder}/{key}/zarr.json is missing or damaged")
         raise _changed(name, record, f"`{key}` was left out", copy=True)
     for dim in sorted({dim for array in arrays.values() for dim in array["dimensions"]}):
         if dim not in written and (folder / dim).exists("zarr.json"):

@@ -47,9 +47,10 @@ def test_a_kernel_comes_from_chosen_columns():
 
 def test_plan_computes_nothing():
     np.save("sigma.npy", countdown(300))
-    found = report("plan sigma.npy -n 10 --tile 100 --memory 4GiB")
+    found = report("plan sigma.npy -n 10 --factor f.zarr --tile 100 --memory 4GiB")
     assert (found["tile"], found["tiles"]) == (100, 6)
     assert 6 * 80_000 + 24_000 < found["disk"] < 7 * 80_000 + 24_000  # the factor, and samples
+    assert 24_000 < report("plan sigma.npy -n 10 --tile 100")["disk"] < 80_000  # samples alone
     assert os.listdir() == ["sigma.npy"]
     assert "memory" in refusal("plan sigma.npy --memory 10MiB")
 

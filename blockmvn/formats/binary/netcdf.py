@@ -4,9 +4,8 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -58,8 +57,7 @@ class _Header:
             self.skip(_ITEMSIZES[self.number(4)])
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     offset: int
     stride: int
     """From one row to the next. The rows of all record variables are interleaved."""

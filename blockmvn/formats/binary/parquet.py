@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,8 +14,8 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints, Without, column_positions
-from blockmvn.formats.labels import joined, labels_from_text, labels_of, text_of
-from blockmvn.formats.roles import Columnar
+from blockmvn.formats.labels import labels_from_text, text_of
+from blockmvn.formats.roles import Columnar, Items
 from blockmvn.formats.spool import Pages, Spool, read_budget
 from blockmvn.formats.uncompressed import begins_with
 from blockmvn.tiles.grid import Axis
@@ -25,7 +25,6 @@ from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import Transposed
 
 MAGIC = b"PAR1"
-Items = Callable[[int, int], list[Any]]
 _LEVEL = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^\s(),]+)""")
 _RANGE = ""
 """What the index is called that pandas keeps as a start, a stop and a step."""
@@ -91,18 +90,15 @@ class _Part:
         self.range = range(*(ranges[0][x] for x in ("start", "stop", "step"))) if ranges else None
         self.range_name = text_of(ranges[0].get("name") or _RANGE) if ranges else None
 
-    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
-        with _open(self.path, self.name) as file:
-            yield from file.iter_batches(rows, columns=columns, use_threads=False)
-
     def pieces(self, column: str) -> Iterator[Any]:
         """Any column, as Arrow arrays."""
         arrow = _arrow()
         if column in self.schema.names:
-            for batch in self.batches([column], PAGE):
-                values = batch.column(column)
-                coded = arrow.types.is_dictionary(values.type)
-                yield values.dictionary_decode() if coded else values
+            with _open(self.path, self.name) as file:
+                for batch in file.iter_batches(PAGE, columns=[column], use_threads=False):
+                    values = batch.column(column)
+                    coded = arrow.types.is_dictionary(values.type)
+                    yield values.dictionary_decode() if coded else values
             return
         for rows in Axis.regular(self.n, PAGE):
             if column in self.constants:
@@ -174,18 +170,6 @@ class _Table(Columnar):
 
         return read
 
-    def column(self, at: int) -> Labels:
-        return self.later(at)()
-
-    def later(self, at: int) -> Callable[[], Labels]:
-        items = self.items(at)  # now, while the files are as they were
-        return lambda: paged(self.n, lambda start, stop: map(text_of, items(start, stop)))
-
-    def own_labels(self) -> Labels | None:
-        if len(self.own) == 1:
-            return labels_of(self.n, self.items(self.own[0]))
-        return joined([self.column(at) for at in self.own], self.name) if self.own else None
-
     def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
         keys, n, types = [self.fields[at] for at in columns], self.n, _arrow().types
         if not keys:
@@ -228,7 +212,7 @@ def _table(path: str, name: str, hints: Hints) -> _Table:
 
 @_plain_allocator()
 def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
-    array = _table(path, name, hints).read(name, hints)
+    array = _table(path, name, hints).read(hints)
     cols = array.cols if labels_from_text(array.cols) else None
     return replace(array, cols=cols, notes={"format": "Parquet", **array.notes})
 

@@ -26,6 +26,7 @@ from blockmvn.formats.variables import (
     with_coordinates,
 )
 from blockmvn.storage.folder import Folder, LocalFolder
+from blockmvn.storage.metadata import read_node
 from blockmvn.storage.origins import origins
 from blockmvn.storage.result import result_unless_plain
 from blockmvn.tiles.labelled import Labelled
@@ -138,17 +139,13 @@ def _node(folder: Folder, name: str) -> Any:
     try:
         _refuse_pickles(folder, name)
         store = folder.zarr_store()
-        if folder.exists(".zarray") or _node_type(folder) == "array":
+        if folder.exists(".zarray") or (read_node(folder) or {}).get("node_type") == "array":
             return zarr.open_array(store, mode="r")
         return zarr.open_group(store, mode="r", use_consolidated=False)  # which can be stale
     except BlockMVNError:
         raise
     except Exception as error:
         raise InputError(f"{name} is not readable as Zarr ({error}). Write it again.") from error
-
-
-def _node_type(folder: Folder) -> object:
-    return folder.exists("zarr.json") and json.loads(folder.read("zarr.json")).get("node_type")
 
 
 def _arrays(folder: Folder, name: str, prefix: str = "") -> dict[str, Any]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints
-from blockmvn.formats.labels import labels_from, labels_of, text_of
-from blockmvn.formats.roles import Columnar
+from blockmvn.formats.labels import labels_from, text_of
+from blockmvn.formats.roles import Columnar, Items
 from blockmvn.formats.sliced import Sliced, held
 from blockmvn.tiles.labelled import TABLE, Labelled
-from blockmvn.tiles.names import Labels, paged
+from blockmvn.tiles.names import Labels
 from blockmvn.tiles.source import Source
 
 _SINGLE = 2.0**-24
@@ -35,7 +35,7 @@ class _Mixed(Sliced):
 
 class _Pandas(Columnar):
     def __init__(self, frame: Any, name: str) -> None:
-        self.frame, self.name, self.dtypes = frame, name, list(frame.dtypes)
+        self.frame, self.name, self.n, self.dtypes = frame, name, len(frame), list(frame.dtypes)
         self.labelled = labels_from(frame.columns) is not None
         self.names = [text_of(column) for column in frame.columns]
         self.own = list(range(len(self.names), len(self.names) + frame.index.nlevels))
@@ -44,12 +44,12 @@ class _Pandas(Columnar):
     def kind(self, at: int) -> str:
         return str(self.dtypes[at].kind)
 
-    def column(self, at: int) -> Labels:
+    def items(self, at: int) -> Items:
         if at in self.own:
             values = self.frame.index.get_level_values(self.own.index(at))
         else:
             values = self.frame.iloc[:, at].array
-        return paged(len(values), lambda start, stop: map(text_of, values[start:stop].tolist()))
+        return lambda start, stop: values[start:stop].tolist()
 
     def own_labels(self) -> Labels | None:
         return labels_from(self.frame.index)
@@ -82,7 +82,7 @@ class _Narwhals(Columnar):
     """These frames have no index. As in Parquet, a first column of text or dates serves as one."""
 
     def __init__(self, frame: Any, name: str) -> None:
-        self.frame, self.name = frame, name
+        self.frame, self.name, self.n = frame, name, len(frame)
         self.names, self.dtypes = list(frame.columns), frame.schema.dtypes()
         self.labelled = self.names != [f"column_{at}" for at in range(len(self.names))]
         self.own = [0] if len(self.names) > 1 and self.kind(0) == "O" else []
@@ -93,16 +93,9 @@ class _Narwhals(Columnar):
             return "i" if dtype.is_integer() else "f"
         return "b" if dtype.is_boolean() else "O"
 
-    def _items(self, at: int) -> Any:
+    def items(self, at: int) -> Items:
         series = self.frame[:, at]
         return lambda start, stop: series[start:stop].to_list()
-
-    def column(self, at: int) -> Labels:
-        items = self._items(at)
-        return paged(len(self.frame), lambda start, stop: map(text_of, items(start, stop)))
-
-    def own_labels(self) -> Labels | None:
-        return labels_of(len(self.frame), self._items(0)) if self.own else None
 
     def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
         single = all(str(self.dtypes[at]) == "Float32" for at in columns)
@@ -118,7 +111,7 @@ def _is_pandas(value: object) -> bool:
 
 
 def is_frame(value: object) -> bool:
-    """Also for a series, and for a lazy frame, which `columnar` refuses."""
+    """Also for a series, and for a lazy frame, which `from_frame` refuses."""
     return hasattr(type(value), "iloc") or _library(value) in ("polars", "pyarrow", "narwhals")
 
 
@@ -139,17 +132,11 @@ def _wrapped(value: Any, name: str) -> Any:
     return found
 
 
-def columnar(value: Any, name: str) -> tuple[Columnar, int]:
-    """The frame or series as a table, and its number of dimensions."""
+def from_frame(value: Any, name: str, hints: Hints) -> Labelled:
     frame = value if _is_pandas(value) else _wrapped(value, name)
     ndim = len(frame.shape)
     frame = frame if ndim == 2 else frame.to_frame()
-    return (_Pandas if _is_pandas(value) else _Narwhals)(frame, name), ndim
-
-
-def from_frame(value: Any, name: str, hints: Hints) -> Labelled:
-    table, ndim = columnar(value, name)
-    array = table.read(name, hints)
+    array = (_Pandas if _is_pandas(value) else _Narwhals)(frame, name).read(hints)
     if ndim == 1:
         return replace(array, cols=None, ndim=1)
     return array if hints.columns is None else replace(array, dims=TABLE)

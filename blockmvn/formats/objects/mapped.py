@@ -4,6 +4,7 @@ import mmap
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,18 +55,11 @@ def mapping_of(array: Array) -> Mapping | None:
     return found if found and os.path.isfile(found.path) else None
 
 
-@dataclass(frozen=True)
-class _Same:
+def _same(path: str, inode: int, array: Labelled) -> Labelled:
     """Opens nothing anew: the mapping stays with its file, so that must stay at its path."""
-
-    path: str
-    inode: int
-    array: Labelled
-
-    def __call__(self) -> Labelled:
-        if os.stat(self.path).st_ino != self.inode:
-            raise FileNotFoundError(self.path)
-        return self.array
+    if os.stat(path).st_ino != inode:
+        raise FileNotFoundError(path)
+    return array
 
 
 def from_mapping(mapping: Mapping, value: Array, name: str) -> Labelled:
@@ -78,4 +72,4 @@ def from_mapping(mapping: Mapping, value: Array, name: str) -> Labelled:
             mapping.path, name, mapping.offset, value.shape, value.strides, value.dtype
         )
     array = Labelled(source, name, ndim=value.ndim, path=mapping.path)
-    return guarded(_Same(mapping.path, os.stat(mapping.path).st_ino, array), mapping.path)
+    return guarded(partial(_same, mapping.path, os.stat(mapping.path).st_ino, array), mapping.path)

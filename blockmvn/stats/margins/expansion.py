@@ -37,12 +37,6 @@ class _Ranks(Family):
     def values(self, z: Array, members: Array) -> Array:
         return np.asarray(ndtr(z))
 
-    def kinds(self, count: int) -> Array:
-        return np.zeros(count, int)
-
-    def identity(self) -> None:
-        return None
-
 
 Example = tuple[Family, int]
 """A member that stands for a kind."""

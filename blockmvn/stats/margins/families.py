@@ -44,16 +44,16 @@ class Family(ABC):
         """The length of the longest table that it holds."""
         return 0
 
-    @abstractmethod
     def kinds(self, count: int) -> Array:
         """A number for each member, equal where the margins are."""
+        return np.zeros(count, int)
 
     def variances(self, members: Array) -> Array:
         """What theory says, or 0 where it has nothing to add to the staircase."""
         return np.zeros(len(members))
 
-    @abstractmethod
-    def identity(self) -> str | None: ...
+    def identity(self) -> str | None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -142,30 +142,25 @@ class Counts(Continuous):
             ends.append(np.clip(middle + sign * step, *support))
         return ends[0], ends[1]
 
-    def _table(self, members: Array, reach: float, most: int) -> tuple[Array, Array, Array | None]:
-        shapes = self._shapes(members)
-        low, high = self._bracket(shapes, len(members), reach)
-        if (levels := int((high - low).max())) > most:
-            return low, high, None
-        return low, high, self._threshold(low + np.arange(max(levels, 1))[:, None], shapes).T
-
     def values(self, z: Array, members: Array) -> Array:
         loc = self.parameters["loc"][members]
         if self.name == "bernoulli":
             return np.asarray(loc + (z > -ndtri(self.parameters["p"][members])))
-        same = all((values == values[0]).all() for values in self._shapes(members).values())
+        shapes = self._shapes(members)
+        same = all((values == values[0]).all() for values in shapes.values())
         reach = float(np.abs(z).max())
         # A table pays while it has fewer entries than there are values to look up in it.
         distinct, most = (members[:1], z.size) if same else (members, len(z))
-        low, high, table = self._table(distinct, reach, most)
-        if table is not None and same:
-            return np.asarray(loc + low + np.searchsorted(table[0], z))
-        if table is not None:
+        own = self._shapes(distinct)
+        low, high = self._bracket(own, len(distinct), reach)
+        if (levels := int((high - low).max())) <= most:
+            table = self._threshold(low + np.arange(max(levels, 1))[:, None], own).T
+            if same:
+                return np.asarray(loc + low + np.searchsorted(table[0], z))
             columns = [np.searchsorted(row, z[:, j]) for j, row in enumerate(table)]
             return np.asarray(loc + low + np.column_stack(columns))
         low = np.broadcast_to(low, z.shape)
         high = np.broadcast_to(high, z.shape)
-        shapes = self._shapes(members)
         for _ in range(math.ceil(math.log2((high - low).max() + 1))):
             middle = np.floor((low + high) / 2)
             above = z > self._threshold(middle, shapes)
@@ -210,12 +205,7 @@ class Counts(Continuous):
 class Tabled(Family):
     """Each member has its own values and thresholds, or all share the first."""
 
-    thresholds: list[Array]
-    levels: list[Array]
-
-    @classmethod
-    def of(cls, tables: list[tuple[Array, Array]]) -> "Tabled":
-        return cls([thresholds for thresholds, _ in tables], [levels for _, levels in tables])
+    tables: list[tuple[Array, Array]]
 
     @staticmethod
     def table(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -229,25 +219,27 @@ class Tabled(Family):
         return thresholds, values.astype(float)
 
     def _quantiles(self, member: int, z: Array) -> Array:
-        return np.asarray(self.levels[member][np.searchsorted(self.thresholds[member], z)])
+        thresholds, levels = self.tables[member]
+        return np.asarray(levels[np.searchsorted(thresholds, z)])
 
     def values(self, z: Array, members: Array) -> Array:
-        if len(self.levels) == 1:
+        if len(self.tables) == 1:
             return self._quantiles(0, z)
         return np.column_stack([self._quantiles(m, z[:, j]) for j, m in enumerate(members)])
 
     def staircases(self, members: Array) -> Iterator[Staircase]:
-        for member in members % len(self.levels):
-            yield Staircase.within_reach(self.thresholds[member], self.levels[member])
+        for member in members % len(self.tables):
+            yield Staircase.within_reach(*self.tables[member])
 
     def most_levels(self) -> int:
-        return max(map(len, self.levels))
+        return max(len(levels) for _, levels in self.tables)
 
     def kinds(self, count: int) -> Array:
-        return np.arange(count) % len(self.levels)
+        return np.arange(count) % len(self.tables)
 
     def identity(self) -> str:
-        return digest("table", *self.thresholds, *self.levels)
+        thresholds, levels = zip(*self.tables, strict=True)
+        return digest("table", *thresholds, *levels)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The normal correlation that gives a target correlation after the margins."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from blockmvn.stats.margins.expansion import TIERS, Expansion, has_closed_form
 from blockmvn.stats.margins.hermite import TERMS
 from blockmvn.tiles.grid import Array, on_diagonal, strips
 from blockmvn.tiles.source import Target
-from blockmvn.tiles.step import Place, Runner, Step
+from blockmvn.tiles.step import Place, Runner, copy
 from blockmvn.tiles.views import Mirrored
 
 ACCURACY = 1e-8
@@ -93,17 +93,12 @@ def _orthants(first: Array, second: Array, weights: Array) -> Curve:
 
 
 def _by_series(
-    terms: Array,
-    rests: Array,
-    kinds: tuple[Array, Array],
-    target: Array,
-    rho: Array,
-    errors: Array,
-    left: Array,
+    expansion: Expansion, a: Array, b: Array, target: Array, rho: Array, errors: Array, left: Array
 ) -> Array:
     """Sets `rho` and `errors` of the pairs that are `left`, and returns those still in doubt."""
-    a, b = kinds
-    for count, rest in zip(TIERS, rests, strict=True):
+    if (terms := expansion.terms) is None:
+        return left
+    for count, rest in zip(TIERS, expansion.rests, strict=True):
         for part in strips(len(left), count * terms.shape[2], BATCH):
             some = left[part]
             own, start = _terms(terms, count, a[some], b[some]), rho[some]
@@ -178,8 +173,7 @@ class _Invert:
             closed_form(rho, self.kind)
             errors[expansion.smooth[a] & expansion.smooth[b]] = 0
             left = np.flatnonzero(errors)
-        if expansion.terms is not None:
-            left = _by_series(expansion.terms, expansion.rests, (a, b), target, rho, errors, left)
+        left = _by_series(expansion, a, b, target, rho, errors, left)
         unsolved = self._exactly(expansion, i, j, target, rho, left)
         errors[np.setdiff1d(left, unsolved, assume_unique=True)] = 0
         alike = unsolved[(target[unsolved] == 1) & (a[unsolved] == b[unsolved])]
@@ -276,17 +270,8 @@ def invert(
     """out[i,j] = the ρ at which variables i and j have the correlation target[i,j]."""
     finish = _Invert(target, kind, df, expansion)
     spare = min(48, -(-4 * BATCH // run.tile**2)) if expansion else 0
-    step = Step(
-        "invert",
-        out.grid,
-        out.dtype,
-        out=Mirrored(out),
-        start=target.source,
-        finish=finish,
-        lower=True,
-        spare=spare,
-        reports=expansion is not None and expansion.may_miss,
-    )
+    step = replace(copy("invert", target.source, Mirrored(out), finish), lower=True, spare=spare)
+    step = replace(step, reports=expansion is not None and expansion.may_miss)
     if misses := [miss for some in run.run(step).values() for miss in some]:
         worst, others = max(misses), sum(miss.pairs for miss in misses) - 1
         more = f", and {others:,} more pair{'s' * (others > 1)} by less" if others else ""

@@ -3,6 +3,7 @@
 import io
 import pickle
 import sys
+from functools import partialmethod
 from typing import Any
 
 import cloudpickle
@@ -97,24 +98,17 @@ class _Classic:
         )
         return own
 
-    def _call(self, method: str, x: Array, member: Array) -> Array:
+    def _call(self, method: str, x: Array, member: Array, loc: Any = None) -> Array:
         x, member = np.broadcast_arrays(x, member)
         if not x.size:
             return np.empty(x.shape)
         found = getattr(self._of(member.ravel()), method)(x.ravel().astype(float))
         return np.array(found, float).reshape(x.shape)
 
-    def ppf(self, q: Array, member: Array, loc: Any = None) -> Array:
-        return self._call("icdf", q, member)
-
-    def isf(self, q: Array, member: Array, loc: Any = None) -> Array:
-        return self._call("iccdf", q, member)
-
-    def cdf(self, x: Array, member: Array) -> Array:
-        return self._call("cdf", x, member)
-
-    def sf(self, x: Array, member: Array) -> Array:
-        return self._call("ccdf", x, member)
+    ppf = partialmethod(_call, "icdf")
+    isf = partialmethod(_call, "iccdf")
+    cdf = partialmethod(_call, "cdf")
+    sf = partialmethod(_call, "ccdf")
 
     def support(self, member: Array, loc: Any = None) -> Any:
         return self._of(member).support()
