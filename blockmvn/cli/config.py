@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import click
 
+import blockmvn as bm
 from blockmvn.cli import flags
 from blockmvn.cli.command import Arguments, Report, cli, command
-from blockmvn.errors import InputError
 
 
 def _load(path: str) -> dict[str, Any]:
@@ -24,17 +24,17 @@ def _load(path: str) -> dict[str, Any]:
             raise UnicodeError
         return config
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+        raise bm.BlockMVNError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+        raise bm.BlockMVNError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise bm.BlockMVNError(f"{path} is not valid TOML: {error}.") from None
 
 
 def _refuse_unknown(what: str, name: str, known: list[str], where: str) -> NoReturn:
     close = get_close_matches(name, known, 1)
     hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known)}."
-    raise InputError(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
+    raise bm.BlockMVNError(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
 
 
 def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
@@ -66,12 +66,12 @@ def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
         text.folder = folder
         return text
     if isinstance(value, list | dict):
-        raise InputError(f"{where}: {param.name} takes a single value.")
+        raise bm.BlockMVNError(f"{where}: {param.name} takes a single value.")
     try:
         # Through text, as on the command line, so that 2.5 is no integer and true no number.
         return param.type.convert(str(value), param, None)
     except click.BadParameter as error:
-        raise InputError(f"{where}: {param.name}: {error.message}") from None
+        raise bm.BlockMVNError(f"{where}: {param.name}: {error.message}") from None
 
 
 def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, dict[str, Any]]]:
@@ -81,7 +81,7 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
     folder = os.path.dirname(path)
     steps = shared.pop("step", [{}])
     if not (steps and isinstance(steps, list) and all(isinstance(step, dict) for step in steps)):
-        raise InputError(f"{path}: write each step under a line [[step]].")
+        raise bm.BlockMVNError(f"{path}: write each step under a line [[step]].")
     default, checked, lacks, known = shared.pop("command", "simulate"), [], [], set()
     for number, step in enumerate(steps, 1):
         where = f"{path}, step {number}" if len(steps) > 1 else path
@@ -100,7 +100,7 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
     if unknown := [key for key in shared if key not in known]:
         _refuse_unknown("key", unknown[0], sorted(known), path)
     if lacks:
-        raise InputError(lacks[0])
+        raise bm.BlockMVNError(lacks[0])
     return checked
 
 
