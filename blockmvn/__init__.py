@@ -8,14 +8,28 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+_LATE = (
+    "blockmvn.engine.cluster",
+    "blockmvn.formats.binary.zarr_store",
+    "blockmvn.formats.objects.dask_array",
+    "dask.system",
+    "psutil",
+    "scipy.spatial.distance",
+    "tqdm",
+)
+"""What the package imports only where it is used."""
+_homes: dict[str, str] = {}
+"""Names that a command wants without all the others, and their modules."""
+
 
 def __getattr__(name: str) -> Any:
-    """The first public name loads the engine, before a call begins to count its memory.
-
-    The command line asks for none until it has work, so that --help answers at once.
-    """
-    if name == "__all__" or not (name.startswith("_") or name == "messages"):
+    """The first public name loads the whole engine, so that no call's `memory` pays for imports."""
+    if name in _homes:
+        return getattr(importlib.import_module(f"blockmvn.{_homes[name]}"), name)
+    if name == "__all__" or not (name.startswith("_") or name in ("messages", "futures")):
         api = importlib.import_module("blockmvn.api.public")
+        for module in _LATE:
+            importlib.import_module(module)
         public = {key: value for key, value in vars(api).items() if not key.startswith("_")}
         globals().update(public, __all__=sorted(public))
     if name not in globals():

@@ -6,7 +6,8 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from blockmvn.errors import BlockMVNError, BlockMVNWarning
@@ -20,6 +21,18 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BlockMVNWarning, stacklevel=level)
+
+
+@contextmanager
+def bar(name: str, total: int, shown: bool, **style: Any) -> Iterator[Callable[[int], object]]:
+    """Gives what moves a progress bar on."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=f"{name:<10}", total=total, **style) as moving:
+        yield moving.update
 
 
 def size(nbytes: float) -> str:

@@ -8,9 +8,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.conditional import deferred as deferred
-from blockmvn.api.conditional import mean_and_variance as mean_and_variance
-from blockmvn.api.estimate import is_column
 from blockmvn.api.factor import as_factor, refuse_settings
 from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrices import open_with
@@ -22,7 +19,7 @@ from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.formats.hints import Without
 from blockmvn.formats.uncompressed import MOST_VARIABLES
-from blockmvn.inputs.arrays import MatrixLike, load
+from blockmvn.inputs.arrays import MatrixLike, is_column, load
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
 

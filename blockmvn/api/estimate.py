@@ -18,7 +18,7 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
 from blockmvn.inputs.alignment import matching, unique
-from blockmvn.inputs.arrays import MatrixLike, is_path, load, one_of, real
+from blockmvn.inputs.arrays import MatrixLike, is_column, is_path, load, one_of, real
 from blockmvn.inputs.groups import names_in, names_of, numbered
 from blockmvn.stats import estimation
 from blockmvn.storage.locations import Location, folder_at
@@ -31,10 +31,6 @@ class _Column(NamedTuple):
     """The names in a column of the table's own file."""
 
     names: Iterable[Any]
-
-
-def is_column(groups: Any) -> bool:
-    return isinstance(groups, str) and not folder_at(groups).present()
 
 
 def _table_and_groups(x: MatrixLike, groups: Any) -> tuple[Labelled, Any]:

@@ -2,7 +2,9 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,12 +13,13 @@ from blockmvn import messages
 from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, current_call, public_call
-from blockmvn.calls.sigma import Factored, Unfactored
+from blockmvn.calls.sigma import Factored, Sigma, Unfactored
 from blockmvn.calls.stored_factor import from_result, lower_of, to_result
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity, triangular
+from blockmvn.factors.root import Factorization
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.inputs.arrays import MatrixLike, is_path
 from blockmvn.matrices.validation import lower_share, validated
@@ -24,6 +27,7 @@ from blockmvn.stats import checking
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result, read_record, read_result
 from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.views import Transposed, conjugate
 
 
@@ -41,10 +45,26 @@ class Factor(FactorMethods):
     (2, 1.3863)
     """
 
-    def __init__(self, result: Result, options: Options) -> None:
-        self._result, self._factor = result, from_result(result)
-        self._lower = lower_of(result, self._factor)
-        super().__init__(Factored(self._factor, self._lower), options)
+    def __init__(self, result: Result | Callable[[], Result], options: Options) -> None:
+        self._made, self._options = result, options
+        if isinstance(result, Result):
+            _ = self._sigma  # damage shows now
+
+    @cached_property
+    def _result(self) -> Result:
+        return self._made if isinstance(self._made, Result) else self._made()
+
+    @cached_property
+    def _factor(self) -> Factorization:
+        return from_result(self._result)
+
+    @cached_property
+    def _lower(self) -> Labelled:
+        return lower_of(self._result, self._factor)
+
+    @cached_property
+    def _sigma(self) -> Sigma:  # type: ignore[override]
+        return Factored(self._factor, self._lower, self._options)
 
     @property
     def lower(self) -> Matrix:

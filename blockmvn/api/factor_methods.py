@@ -6,10 +6,11 @@ from typing import Any, Unpack, overload
 
 import numpy as np
 
+from blockmvn.api import shortcuts
 from blockmvn.api.draws import draw
 from blockmvn.api.keywords import MeanOptions, SampleOptions, TriangularOptions
 from blockmvn.api.matrix import Matrix, as_square, deliver
-from blockmvn.calls.call import public_call
+from blockmvn.calls.call import public_call, short_cut
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma
 from blockmvn.calls.stored_factor import facts
@@ -183,6 +184,7 @@ class FactorMethods:
     def whiten(self, x: MatrixLike, out: None = None, **options: Unpack[MeanOptions]) -> Array: ...
     @overload
     def whiten(self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]) -> Matrix: ...
+    @short_cut(shortcuts.whiten)
     @public_call
     def whiten(
         self,
@@ -271,6 +273,7 @@ class FactorMethods:
     def mahalanobis(
         self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]
     ) -> Matrix: ...
+    @short_cut(shortcuts.mahalanobis)
     @public_call
     def mahalanobis(
         self,
@@ -325,6 +328,7 @@ class FactorMethods:
     ) -> Array | float: ...
     @overload
     def logpdf(self, x: MatrixLike, out: Location, **options: Unpack[MeanOptions]) -> Matrix: ...
+    @short_cut(shortcuts.logpdf)
     @public_call
     def logpdf(
         self,
@@ -396,6 +400,7 @@ class FactorMethods:
     def solve(self, b: MatrixLike, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
     @overload
     def solve(self, b: MatrixLike, out: Location, **options: Unpack[RunOptions]) -> Matrix: ...
+    @short_cut(shortcuts.solve)
     @public_call
     def solve(self, b: MatrixLike, out: Out = None, **options: Unpack[RunOptions]) -> Any:
         """Σ⁻¹b, with a warning if its relative error is estimated above 1e-3.

@@ -4,11 +4,12 @@ import os
 from dataclasses import fields, replace
 from typing import Any, Unpack, overload
 
+from blockmvn.api import shortcuts
 from blockmvn.api.draws import draw
 from blockmvn.api.factor import Factor, as_factor, refuse_settings
 from blockmvn.api.keywords import SimulateOptions
 from blockmvn.api.matrix import Matrix
-from blockmvn.calls.call import Call, current_call, public_call
+from blockmvn.calls.call import Call, current_call, public_call, short_cut
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma, Unfactored
@@ -31,6 +32,12 @@ def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Facto
     return Factor(call.perform(request, work, group=True, reuse=reuse), call.options)
 
 
+def _of_one_tile(sigma: MatrixLike, out: Location | None = None, **more: Any) -> Factor | None:
+    made = None if more or out is not None else shortcuts.cholesky(sigma)
+    return None if made is None else Factor(made, Options())
+
+
+@short_cut(_of_one_tile)
 @public_call
 def cholesky(
     sigma: MatrixLike,
@@ -123,6 +130,7 @@ def simulate(
 def simulate(
     sigma: MatrixLike, n: int, out: Location, **options: Unpack[SimulateOptions]
 ) -> Matrix: ...
+@short_cut(shortcuts.simulate)
 @public_call
 def simulate(
     sigma: MatrixLike,

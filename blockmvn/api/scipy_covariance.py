@@ -17,7 +17,8 @@ class FactorCovariance(Covariance):  # type: ignore[misc]
         self._shape, self._rank, self._log_pdet, self._allow_singular = (d, d), d, logdet, False
 
     def _by_rows(self, method: Callable[[Array], Any], x: Array) -> Array:
-        return np.asarray(method(x.reshape(-1, x.shape[-1]))).reshape(x.shape)
+        rows = x.reshape(-1, x.shape[-1])
+        return np.asarray(method(rows[0] if len(rows) == 1 else rows)).reshape(x.shape)
 
     def _whiten(self, x: Array) -> Array:
         return self._by_rows(self._factor.whiten, x)

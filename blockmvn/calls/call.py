@@ -15,6 +15,7 @@ from blockmvn.calls.guard import Watch, check_arguments, check_output
 from blockmvn.calls.outputs import FileOutput, Output, output_at
 from blockmvn.calls.request import Identity, Request
 from blockmvn.engine import machine
+from blockmvn.engine.direct import job_for
 from blockmvn.engine.dry_run import DryJob, DryRun
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, ProcessMemory
@@ -32,6 +33,7 @@ Work = Callable[[Job], Result]
 
 _current: ContextVar["Call"] = ContextVar("call")
 current_call = _current.get
+_DEFAULTS = Options()
 
 
 def public_call(function: Callable[P, T]) -> Callable[P, T]:
@@ -39,22 +41,41 @@ def public_call(function: Callable[P, T]) -> Callable[P, T]:
 
     A method's defaults are its object's. Futures and delayed calls are replaced by what they give.
     """
-    signature = inspect.signature(function)
+    parameters = inspect.signature(function).parameters
+    named = [name for name, p in parameters.items() if p.kind is not p.VAR_KEYWORD]
 
     @functools.wraps(function)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
-        bound = signature.bind(*arguments, **keywords)
-        given = bound.arguments
-        given.update({name: resolved(value, name) for name, value in given.items()})
-        options = getattr(given.get("self"), "_options", Options()).updated(
-            given.get("options", {})
-        )
+        values = [resolved(x, name) for x, name in zip(arguments, named, strict=False)]
+        given: dict[str, Any] = dict(zip(named, values, strict=False))
+        rest = {name: resolved(x, name) if name in named else x for name, x in keywords.items()}
+        run = {name: x for name, x in rest.items() if name not in named}
+        given.update((name, x) for name, x in rest.items() if name in named)
+        options = getattr(given.get("self"), "_options", _DEFAULTS).updated(run)
         if options.overwrite:
             check_arguments(given)
         with Call(options, given.get("out")).entered():
-            return function(*bound.args, **bound.kwargs)
+            call: Callable[..., T] = function
+            return call(*values, *arguments[len(values) :], **rest)
 
     return wrapped
+
+
+def short_cut(short: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Gives a public call the result of `short` on the same arguments, unless that is None."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
+            try:
+                found: T | None = short(*arguments, **keywords)
+            except TypeError:  # the call itself says what is wrong with its arguments
+                found = None
+            return function(*arguments, **keywords) if found is None else found
+
+        return wrapped
+
+    return decorate
 
 
 @dataclass(frozen=True)
@@ -78,17 +99,20 @@ class Call:
             places.append(beside if os.access(beside, os.W_OK) else None)
         scratch = next((x for x in places if x and "://" not in x), read_budget().scratch)
         taken = machine.resident() if isinstance(options.memory, ProcessMemory) else 0
-        memory = options.memory or machine.default_memory()
+        budget = ReadBudget(
+            scratch, options.memory, taken, options.progress, machine.default_memory
+        )
         token = _current.set(self)
         try:
-            with reading_within(ReadBudget(scratch, memory, taken, options.progress)):
+            with reading_within(budget):
                 yield
         finally:
             _current.reset(token)
 
     def compute(self, request: Request, work: Callable[[Job], T]) -> T:
         """Run work that stores nothing, and so is never reused or resumed."""
-        with _running(request), Job(self.options, Workspace(None, self.options.scratch)) as job:
+        workspace = Workspace(None, self.options.scratch)
+        with _running(request), job_for(request.workload, self.options, workspace) as job:
             _begin(job, request)
             watch = Watch(request.inputs)
             try:
@@ -136,7 +160,7 @@ class Call:
             if result := identity.reused(out, draft.state, reuse):
                 keep = draft.state is not None and draft.state["job"] != result.job  # another's
                 return result
-            with Job(options, Workspace(draft, options.scratch)) as job:
+            with job_for(request.workload, options, Workspace(draft, options.scratch)) as job:
                 if draft.state and identity.resumes(draft.state, out.name):
                     _resume(job, request, draft.state["job"], out.name)
                 else:
@@ -179,10 +203,13 @@ def _running(request: Request) -> Iterator[None]:
 
 def _begin(job: Job, request: Request) -> None:
     job.choose_tile(request.workload)
-    job.seed = request.seed or 0
-    if request.draws_seed:
-        job.seed = secrets.randbits(53)  # any JSON reader holds this many exactly
-        messages.log.info(f"seed {job.seed} (drawn; pass it as the seed to repeat this sample)")
+    job.seed = drawn_seed() if request.draws_seed else request.seed or 0
+
+
+def drawn_seed() -> int:
+    seed = secrets.randbits(53)  # any JSON reader holds this many exactly
+    messages.log.info(f"seed {seed} (drawn; pass it as the seed to repeat this sample)")
+    return seed
 
 
 def _resume(job: Job, request: Request, earlier: dict[str, Any], name: str) -> None:

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.calls.replays import Replays
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
+from blockmvn.engine.options import Options
+from blockmvn.engine.replay import Replay
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity
 from blockmvn.factors.choice import factorize
@@ -83,6 +86,13 @@ class Sigma(ABC):
         if warning := advice.few_digits(what, factor, self.extremes):
             messages.warn(warning)
 
+    def replay(self, verb: str) -> Replay | None:
+        """The root's `verb` for one real vector, where that is worth keeping."""
+        return None
+
+    def warn_again(self, operation: str) -> None:  # noqa: B027
+        """Of digits, after a `replay`."""
+
     def center(self, mean: MatrixLike, beside: Labelled | None = None) -> Labelled | None:
         return mean_from(self.mean if mean is None else mean, self.d, self.labels, beside)
 
@@ -122,7 +132,7 @@ class Sigma(ABC):
 class Factored(Sigma):
     """A covariance that an earlier call has factored."""
 
-    def __init__(self, factor: Factorization, lower: Labelled) -> None:
+    def __init__(self, factor: Factorization, lower: Labelled, options: Options) -> None:
         super().__init__(
             d=factor.d,
             labels=factor.labels,
@@ -132,7 +142,16 @@ class Factored(Sigma):
             tile=factor.tile,
             width=factor.rank,
         )
-        self.factor = factor
+        self.factor, self._replays = factor, Replays(factor, lower, options)
+
+    def replay(self, verb: str) -> Replay | None:
+        # The first call goes the whole way, and finds out how many digits a solve has.
+        return self._replays.of(verb) if self.sound or self.extremes else None
+
+    def warn_again(self, operation: str) -> None:
+        what = f"the result of `{operation}`"
+        if self.extremes and (warning := advice.few_digits(what, self.factor, self.extremes)):
+            messages.warn(warning)
 
     def factorize(self, job: Job) -> Factorization:
         return self.factor.admitted(job)

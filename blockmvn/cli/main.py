@@ -6,11 +6,22 @@ import sys
 
 import click
 
+import blockmvn as bm
 from blockmvn.cli import analysis, config, factoring, files  # noqa: F401  (they add commands)
 from blockmvn.cli.command import cli as cli
 
+_HOMES = {
+    "errors": ("BlockMVNError", "BlockMVNWarning"),
+    "api.matrices": ("open", "kernel", "toeplitz", "standard_normal", "from_correlation"),
+    "api.factor": ("open_factor",),
+    "api.factorize": ("cholesky", "simulate"),
+    "api.partition": ("schur", "block_ldl"),
+}
+"""The commands that use no other name start without the rest of the package."""
+
 
 def main() -> None:
+    bm._homes.update({name: home for home, names in _HOMES.items() for name in names})
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # how a batch system pre-empts a job
     try:
         status = cli.main(prog_name="blockmvn", standalone_mode=False)

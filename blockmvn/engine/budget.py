@@ -1,6 +1,7 @@
 """Memory: what a task needs, what a job has left, and the tile size that fits."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -28,6 +29,8 @@ _BASELINE_VARIES = 4 * 2**20
 """By how much the size of Python and its libraries may differ from one start to the next."""
 _SMALLEST_TILE = 64
 """Halving stops here: smaller tiles save little memory, and multiply files and tasks."""
+ONE_TILE = 767
+"""The most variables for which the usual tile size is d."""
 SLIGHT = 2**18
 """Bytes that any budget has to spare."""
 TASK_SHARE = 0.8
@@ -120,8 +123,10 @@ class Budget:
 
     def __init__(self, memory: int | None) -> None:
         self.memory = memory or machine.default_memory()
-        machine.trim()
-        self.baseline = machine.resident() if isinstance(memory, ProcessMemory) else 0
+        self.baseline = 0
+        if isinstance(memory, ProcessMemory):
+            machine.trim()
+            self.baseline = machine.resident()
         self.holdings: dict[object, int] = {}
         """The bytes of each array that stays in memory between steps."""
 
@@ -168,7 +173,8 @@ class Workload:
     def choose(self, given: int | None, room: int) -> int:
         """Keep a given tile size. Otherwise halve the usual one until a task fits in `room`."""
         tile = min(given or self._preferred(), max(self.d, 1))
-        while not given and tile > _SMALLEST_TILE and self.task_bytes(tile) > room:
+        bounded = not given and room < sys.maxsize // 2
+        while bounded and tile > _SMALLEST_TILE and self.task_bytes(tile) > room:
             tile = -(-tile // 2)
         return tile
 

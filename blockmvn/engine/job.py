@@ -1,16 +1,15 @@
 """One call's run: it finds room for the arrays that an algorithm asks for, and runs its steps."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blockmvn import messages
 from blockmvn.engine import machine, schedule
 from blockmvn.engine.budget import SLIGHT, TASK_SHARE, Budget, Footprint, Workload
-from blockmvn.engine.cluster import Cluster, connect
-from blockmvn.engine.graph import run_on_threads
+from blockmvn.engine.loop import Outcome
 from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
@@ -18,6 +17,9 @@ from blockmvn.storage.memory import ArrayTiles, MemoryTiles
 from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
 from blockmvn.tiles.source import DType, Receipt, Source, Target, View
 from blockmvn.tiles.step import Step, envelope
+
+if TYPE_CHECKING:
+    from blockmvn.engine.cluster import Cluster
 
 _CHEAP = 128 * 2**20
 """Intermediate results of a resumable run stay in memory only up to here: about a second's work."""
@@ -40,9 +42,7 @@ class Job:
 
     def __init__(self, options: Options, workspace: Workspace) -> None:
         self.options, self.workspace = options, workspace
-        self.cluster = connect(options.scheduler, options.memory, workspace)
-        self.threads = options.workers or machine.cores()
-        self.budget = Budget(options.memory)
+        self.cluster, self.threads, self.budget = self._means()
         self.d = self.tile = 0
         self.seed = 0
         self.resumed = False
@@ -52,6 +52,15 @@ class Job:
         """Refuses a result that could not be exported, or gives the file's size relative to it."""
         self._task_bytes = 0
         self._unsealed: dict[object, list[Receipt]] = {}
+
+    def _means(self) -> tuple["Cluster | None", int, Budget]:
+        # Dask is loaded only for a job that needs it, and before its memory is counted.
+        from blockmvn.engine.cluster import connect
+
+        options = self.options
+        cluster = connect(options.scheduler, options.memory, self.workspace)
+        machine.trim()
+        return cluster, options.workers or machine.cores(), Budget(options.memory)
 
     def __enter__(self) -> "Job":
         try:
@@ -176,7 +185,7 @@ class Job:
     def envelope(self, source: Source, axis: Axis) -> Array:
         return envelope(source, axis)
 
-    def _cluster_for(self, step: Step) -> Cluster | None:
+    def _cluster_for(self, step: Step) -> "Cluster | None":
         """What only this process can read is copied to scratch by its own threads."""
         return self.cluster if all(source.portable for source in step.sources()) else None
 
@@ -199,22 +208,31 @@ class Job:
             if step.out:
                 step.out.seal([])
             return {}
-        workers, memory = self.layout(step)
-        self.workspace.check_disk()
-        self.began, cluster = True, self._cluster_for(step)
-        execute = cluster.run if cluster else run_on_threads
-        progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
         receipts, reports = self._unsealed.pop(step.out, []), {}
-        try:
-            for tasks in schedule.tasks(step, memory, workers):
-                for outcome in execute(step, tasks, workers, progress):
-                    receipts += outcome.receipts
-                    reports.update(outcome.reports)
-        finally:
-            progress.close()
-            machine.trim()
+        for outcome in self._outcomes(step):
+            receipts += outcome.receipts
+            reports.update(outcome.reports)
         if step.only is not None and step.only.stop < len(step.grid.rows):
             self._unsealed[step.out] = receipts
         elif step.out:
             step.out.seal(receipts)
         return reports
+
+    def _begin(self) -> None:
+        self.workspace.check_disk()
+        self.began = True
+
+    def _outcomes(self, step: Step) -> Iterator[Outcome]:
+        from blockmvn.engine.graph import run_on_threads
+
+        workers, memory = self.layout(step)
+        self._begin()
+        cluster = self._cluster_for(step)
+        execute = cluster.run if cluster else run_on_threads
+        progress = Progress(step, self.options.progress and math.prod(step.grid.counts) > 1)
+        try:
+            for tasks in schedule.tasks(step, memory, workers):
+                yield from execute(step, tasks, workers, progress)
+        finally:
+            progress.close()
+            machine.trim()

@@ -112,7 +112,8 @@ class _Accumulator:
         if copies and step.out and step.start and step.start.known_zero(*region):
             self.outcome.receipts += step.out.write(*region, None)
             return
-        total = _shaped(memory, *region)
+        home = step.out.home(*region) if step.out and step.out.dtype == step.dtype else None
+        total = _shaped(memory, *region) if home is None else home
         added = step.out.unpark(*region, total) if step.out and terms else None
         if added is None and step.start:
             step.start.read(*region, total)

@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
-from dask.system import cpu_count
 
 from blockmvn.futures import current_worker
 from blockmvn.tiles import blas
@@ -35,6 +33,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def available_memory() -> int:
+    import psutil
+
     available = int(psutil.virtual_memory().available)
     for group in _control_groups("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -54,6 +54,8 @@ def default_memory() -> int:
 
 def cores() -> int:
     """Dask counts the quota of this control group alone, but a parent's binds as well."""
+    from dask.system import cpu_count
+
     count = int(cpu_count())
     for group in _control_groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -66,6 +68,8 @@ def cores() -> int:
 
 
 def resident() -> int:
+    import psutil
+
     return int(psutil.Process().memory_info().rss)
 
 

@@ -5,12 +5,10 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
-from dask.utils import parse_bytes
 
 from blockmvn.errors import InputError
 from blockmvn.storage.locations import folder_at
@@ -37,6 +35,8 @@ def parse_memory(value: object) -> int:
         return value
     amount = math.nan
     if isinstance(value, str) and any(map(str.isdigit, value)):  # to Dask, "MB" is 1 MB
+        from dask.utils import parse_bytes
+
         with suppress(ValueError, OverflowError):
             amount = parse_bytes(value.strip())
     elif isinstance(value, Real) and not isinstance(value, bool):
@@ -85,10 +85,14 @@ class Options:
 
     def updated(self, given: Mapping[str, Any]) -> "Options":
         """These options as the defaults of a call. `overwrite` is never inherited."""
+        if not given and not self.overwrite:
+            return self
         known = [field.name for field in fields(self)]
         changes: dict[str, Any] = {"overwrite": False}
         for name, value in given.items():
             if name not in known:
+                from difflib import get_close_matches
+
                 close = get_close_matches(name, known, 1)
                 hint = f"Did you mean {close[0]}?" if close else f"Run options: {', '.join(known)}."
                 raise InputError(f"this call takes no keyword {name}. {hint}")

@@ -3,8 +3,6 @@
 import threading
 from typing import Any
 
-from tqdm import tqdm
-
 from blockmvn.engine.schedule import total_work
 from blockmvn.tiles.step import Step
 
@@ -14,6 +12,8 @@ class Progress:
         self._lock = threading.Lock()
         self._bar: Any = None
         if shown:
+            from tqdm import tqdm
+
             work, (height, width) = total_work(step), step.grid.shape
             nbytes = height * width * step.dtype.itemsize
             self._scale = 1.0 if step.product else nbytes / max(work, 1.0)

@@ -1,6 +1,7 @@
 """The Cholesky factor Σ = L Lᴴ: its verbs, and how it is computed tile by tile."""
 
 import math
+from collections.abc import Callable
 from copy import copy as shallow_copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -111,7 +112,9 @@ def _backward(name: str, lower: Source, b: Source, x: Target) -> Step:
 
 
 @dataclass(frozen=True)
-class _Finish:
+class Factoring:
+    """The finish of `cholesky_step`."""
+
     sigma: Covariance
     floor: float
 
@@ -156,10 +159,18 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
         out=factor,
         start=sigma.source,
         product=Product(factor, conjugate(factor), sigma.axis, terms=Terms.BEFORE_J),
-        finish=_Finish(replace(sigma, known=None), floor),
+        finish=Factoring(replace(sigma, known=None), floor),
         lower=True,
         first=sigma.first,
     )
+
+
+def logdet_of(pivots: Array) -> float:
+    return 2 * float(np.log(np.ascontiguousarray(pivots)).sum())
+
+
+def least_share(pivots: Array, variances: Array) -> float:
+    return float((pivots**2 / variances).min())
 
 
 def cholesky(run: Runner, sigma: Covariance, factor: Target, *steps: Step) -> Factorization:
@@ -169,8 +180,7 @@ def cholesky(run: Runner, sigma: Covariance, factor: Target, *steps: Step) -> Fa
     pivots = diagonal(run, factor, sigma.axis).real.astype(np.float64, copy=False)
     if run.dry:
         return Factorization(Triangular(factor, 0.0), run.tile, sigma.variances, sigma.own_labels)
-    root = Triangular(factor, 2 * float(np.log(pivots).sum()))
-    least = float((pivots**2 / sigma.variances).min())
+    root, least = Triangular(factor, logdet_of(pivots)), least_share(pivots, sigma.variances)
     found = Factorization(root, run.tile, sigma.variances, sigma.own_labels, least_pivot=least)
     return replace(found, accuracy=sigma.rounding.accuracy)
 
@@ -185,6 +195,17 @@ def attempt(run: Runner, sigma: Covariance, dtype: DType) -> Factorization | Non
         return None
 
 
+def _is_tiny(least: float, dtype: DType) -> bool:
+    return least <= math.sqrt(np.finfo(dtype).eps)
+
+
+def plainly_definite(least: float, d: int, dtype: DType, accuracy: Callable[[], float]) -> bool:
+    """Whether the `least` pivot leaves no room for a tiny eigenvalue of the correlations."""
+    if least > _SUSPECT:
+        return True
+    return not _is_tiny(least, dtype) and least > d * rounding.indistinct(d, accuracy())
+
+
 def judged(run: Runner, sigma: Covariance, factor: Factorization) -> Factorization | None:
     """`factor`, unless it passed only by the rounding of the factorization itself.
 
@@ -192,10 +213,10 @@ def judged(run: Runner, sigma: Covariance, factor: Factorization) -> Factorizati
     pivots leave room for a tiny eigenvalue of the correlations, the smallest is estimated.
     """
     d, dtype = factor.d, factor.root.dtype
-    indistinct = rounding.indistinct(d, factor.accuracy)
-    tiny = factor.least_pivot <= math.sqrt(np.finfo(dtype).eps)
-    if not tiny and factor.least_pivot > min(d * indistinct, _SUSPECT):
+    if plainly_definite(factor.least_pivot, d, dtype, lambda: factor.accuracy):
         return factor
+    indistinct = rounding.indistinct(d, factor.accuracy)
+    tiny = _is_tiny(factor.least_pivot, dtype)
     smallest = sensitivity.weakest(run, factor, 2)[0]
     if tiny and smallest <= rounding.eigenvalue_floor(d + sigma.eliminated, dtype):
         return None

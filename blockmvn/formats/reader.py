@@ -10,7 +10,7 @@ from typing import Any
 
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.formats import genetics
-from blockmvn.formats.binary import fits, hdf5, matlab, netcdf, npy, parquet, unpacking, zarr_store
+from blockmvn.formats.binary import fits, hdf5, matlab, netcdf, npy, parquet, results, unpacking
 from blockmvn.formats.download import downloaded
 from blockmvn.formats.freshness import guarded
 from blockmvn.formats.hints import Hints, refuse_pick
@@ -169,8 +169,8 @@ def open_path(location: Location, hints: Hints) -> Labelled:
     folder = folder_at(location)
     name = os.fspath(location)
     refuse_absent(folder, name)
-    if zarr_store.is_zarr(folder):
-        return picked(zarr_store.open_zarr(folder, name, hints), hints)
+    if results.is_zarr(folder):
+        return picked(unpacking.open_zarr(folder, name, hints), hints)
     with _blaming(name):
         path, download = _local(folder, name)
         opener = _opener(path, name)
@@ -190,7 +190,7 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     name = os.fspath(location)
     hints = hints or Hints()
     refuse_absent(folder, name)
-    if not zarr_store.is_zarr(folder):
+    if not results.is_zarr(folder):
         with _blaming(name):
             path, _download = _local(folder, name)
             opener = _opener(path, name)
@@ -212,7 +212,7 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
 def read_keys(location: Location) -> Labels | None:
     """What a file of `read_names` says about whose names they are."""
     folder, name = folder_at(location), os.fspath(location)
-    if not zarr_store.is_zarr(folder):
+    if not results.is_zarr(folder):
         with _blaming(name):
             path, _download = _local(folder, name)
             opener = _opener(path, name)

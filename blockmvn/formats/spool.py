@@ -1,14 +1,14 @@
 """Files that cannot be read in any order are decoded once, into scratch."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import psutil
 
 from blockmvn import messages
 from blockmvn.errors import BudgetError
@@ -21,19 +21,36 @@ from blockmvn.tiles.source import DType, Source
 _WHOLE = "can only be read whole"
 
 
+def _quarter_of_free() -> int:
+    import psutil
+
+    return int(psutil.virtual_memory().available) // 4
+
+
 @dataclass(frozen=True)
 class ReadBudget:
     """What the call that opens a file may use."""
 
     scratch: str | None = None
-    memory: int | None = None
+    given: int | None = None
     taken: int = 0
     """The part of `memory` that is in use already."""
     progress: bool = False
+    default: Callable[[], int] = _quarter_of_free
+    """Asked only once a reader needs it, since looking at the machine takes time."""
+
+    @cached_property
+    def _default(self) -> int:
+        return self.default()
+
+    @property
+    def memory(self) -> int:
+        # Outside any call there is no moment at which to fix it.
+        return self.given or (self.default() if self is _NO_CALL else self._default)
 
     @property
     def room(self) -> int:
-        return (self.memory or int(psutil.virtual_memory().available) // 4) - self.taken
+        return self.memory - self.taken
 
     @property
     def block(self) -> int:
@@ -51,7 +68,8 @@ class ReadBudget:
             )
 
 
-_read_budget = ContextVar("read_budget", default=ReadBudget())  # noqa: B039  (it is frozen)
+_NO_CALL = ReadBudget()
+_read_budget = ContextVar("read_budget", default=_NO_CALL)
 read_budget = _read_budget.get
 
 

@@ -4,7 +4,7 @@ import gzip
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy_format
-from tqdm import tqdm
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
@@ -142,14 +141,17 @@ def write_netcdf(path: str, array: Labelled, bands: Bands) -> None:
             data[rows] = values.reshape(-1, *array.shape[1:])
 
 
-def _bands(source: Source, axis: Iterable[slice], most_rows: int, by_column: bool) -> Bands:
+def _bands(
+    source: Source, advance: Callable[[int], object], most_rows: int, by_column: bool
+) -> Bands:
     height, width = source.shape
     buffer = np.empty((min(most_rows, height), width), source.dtype, "F" if by_column else "C")
-    for rows in axis:
+    for rows in strips(height, 1, most_rows):
         values = buffer[: length(rows)]
         if values.size:
             source.read(rows, slice(0, width), values)
         yield rows, values
+        advance(1)
 
 
 def _write_npy(path: str, array: Labelled, bands: Bands) -> None:
@@ -233,7 +235,7 @@ def _with_libraries(nbytes: int) -> int:
 
 
 def _too_little(what: str, needed: int, room: int) -> BudgetError:
-    memory = read_budget().memory or _with_libraries(room)
+    memory = read_budget().memory
     enough = memory + _with_libraries(needed - room) + 4 * 2**20  # Python's own size varies
     return BudgetError(
         f"{what} does not fit in memory={messages.size(memory)}. Write Zarr, HDF5 or .npy, or "
@@ -291,10 +293,9 @@ class Writer:
         if source.chunk and rows > source.chunk[0] and not columnar:
             rows -= rows % source.chunk[0]
         count = -(-source.shape[0] // rows)
-        axis = strips(source.shape[0], 1, rows)
-        shown = tqdm(axis, "export    ", count, disable=not progress or count < 2)
-        with _whole_or_absent(path, self.suffix):
-            self.write(path, array, _bands(source, shown, rows, columnar))
+        bar = messages.bar("export", count, progress and count > 1)
+        with _whole_or_absent(path, self.suffix), bar as advance:
+            self.write(path, array, _bands(source, advance, rows, columnar))
 
 
 _WRITERS = [

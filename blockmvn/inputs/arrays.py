@@ -22,6 +22,7 @@ from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.futures import resolved
 from blockmvn.inputs.alignment import between_inputs, matching, same_keys, unique
 from blockmvn.inputs.labelled_array import with_labels
+from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels, as_column
 from blockmvn.tiles.names import Guess, chosen, guesses_of, unnamed
@@ -39,6 +40,11 @@ class Opened:
 
 def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def is_column(value: object) -> bool:
+    """Whether it names a column, where it could also name a file."""
+    return isinstance(value, str) and not folder_at(value).present()
 
 
 def load(

@@ -9,7 +9,8 @@ from blockmvn import messages
 from blockmvn.formats.labels import collected
 from blockmvn.inputs.alignment import in_other_order
 from blockmvn.storage.memory import ArrayTiles
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.names import Paged
 from blockmvn.tiles.source import Held
 from blockmvn.tiles.views import Transposed
@@ -102,6 +103,13 @@ def _like(origin: Labelled | None, values: Any) -> Any:
     labelled = values.view(LabelledArray)
     labelled.origin = replace(origin, source=Held(values))  # and not the scratch it came from
     return labelled
+
+
+def labelled(vector: Array, labels: Labels) -> LabelledArray:
+    """A number for each variable."""
+    result = vector.view(LabelledArray)
+    result.origin = Labelled(Held(vector), rows=labels, ndim=1, dims=("variable", "column"))
+    return result
 
 
 def as_numpy(array: Labelled) -> Any:

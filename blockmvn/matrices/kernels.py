@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
 from blockmvn.errors import InputError
@@ -111,7 +110,9 @@ class Kernel(Source):
     points: Points
 
     def __init__(self, points: Points, model: Model) -> None:
-        self.points, self.model = points, model
+        from scipy.spatial.distance import cdist
+
+        self.points, self.model, self._distances = points, model, cdist
         self.shape = len(points.rows), len(points.cols)
         # A user's function may return NaN, so what it gives is checked like a stored matrix.
         self.symmetric = not callable(model.form) and np.array_equal(points.rows, points.cols)
@@ -141,7 +142,7 @@ class Kernel(Source):
         others = at.coordinates[at.cols]
         for band in strips(*out.shape):
             metric = "cityblock" if model.metric == "cityblock" else "euclidean"
-            h = cdist(at.coordinates[at.rows[band]], others, metric)
+            h = self._distances(at.coordinates[at.rows[band]], others, metric)
             if model.metric == "haversine":
                 h = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(h / (2 * EARTH_RADIUS_KM), 1.0))
             h /= model.range

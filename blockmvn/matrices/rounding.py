@@ -7,7 +7,6 @@ is valid if Σ + T is definite.
 
 import math
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -25,6 +24,8 @@ _UNSEEN = 1e-4
 """The share of a variance that may be put down to larger numbers of which it shows no trace."""
 _LONG = 2**12
 """A multiple of a unit that is less than this may be a round number that someone chose."""
+_MOST_STEPS = 4**12
+"""Fractions with larger denominators come within rounding of any ratio by chance."""
 
 
 def pivot_floor(d: int, dtype: DType) -> float:
@@ -96,13 +97,9 @@ def inferred(variances: Array, precision: float, dtype: DType, *, exact: bool = 
 
     An `exact` matrix is known to be no difference.
     """
-    d = len(variances)
-    if (variances == variances[0]).all():  # which is common, and then takes no memory
-        variances = variances[:1]
-    variances = np.where(np.isfinite(variances), variances, 0.0)
+    d, variances = len(variances), _distinct(variances)
     sizes, largest = np.abs(variances), max(float(variances.max()), 0.0)
-    single = dtype.kind in "fc" and np.finfo(dtype).bits == 32
-    lost = np.zeros_like(sizes) if exact else cancellation(variances, 2.0**-23 if single else EPS)
+    lost = np.zeros_like(sizes) if exact else cancellation(variances, _last_bit(dtype))
     errors = np.maximum(max(precision, EPS) * sizes, lost)
     noise = independent(d) * errors
     # Errors that all point one way add up to d times one. A mean that is subtracted has such.
@@ -111,11 +108,32 @@ def inferred(variances: Array, precision: float, dtype: DType, *, exact: bool = 
     noise = np.maximum(noise, np.minimum(2 * d * lost, largest / 20))
     # The numbers subtracted may be of any size, but no variable is drowned for what does not show.
     noise = np.maximum(noise, np.minimum(ARITHMETIC * largest, _UNSEEN * sizes))
-    shares = lost[sizes > 0] / sizes[sizes > 0]
-    typical = float(np.quantile(shares, 0.25, method="lower")) / 4 if len(shares) else 0.0
     each = (errors, independent(d) * errors, noise, lost > precision * sizes)
     errors, floor, noise, shown = (np.broadcast_to(values, d) for values in each)
-    return Rounding(errors, floor, noise, max(precision, typical), shown)
+    return Rounding(errors, floor, noise, max(precision, _typical(lost, sizes)), shown)
+
+
+def accuracy(variances: Array, precision: float, dtype: DType) -> float:
+    """That of `inferred`, alone."""
+    variances = _distinct(variances)
+    return max(precision, _typical(cancellation(variances, _last_bit(dtype)), np.abs(variances)))
+
+
+def _distinct(variances: Array) -> Array:
+    if (variances == variances[0]).all():  # which is common, and then takes no memory
+        variances = variances[:1]
+    return np.where(np.isfinite(variances), variances, 0.0)
+
+
+def _last_bit(dtype: DType) -> float:
+    return 2.0**-23 if dtype.kind in "fc" and np.finfo(dtype).bits == 32 else EPS
+
+
+def _typical(lost: Array, sizes: Array) -> float:
+    """A quarter of the lower quartile of the shares that were lost."""
+    if not lost.any() or not len(shares := lost[sizes > 0] / sizes[sizes > 0]):
+        return 0.0
+    return float(np.sort(shares)[(len(shares) - 1) // 4]) / 4
 
 
 def asymmetry_excused(sizes: Array, rounding: Rounding, precision: float) -> Array:
@@ -150,8 +168,15 @@ def _from_last_bits(sizes: Array, eps: float) -> Array:
 
 
 def _denominator(ratio: float, eps: float) -> int:
-    near = (Fraction(ratio).limit_denominator(4**power) for power in range(13))
-    return next((x.denominator for x in near if abs(x - ratio) <= 4 * eps * ratio), 1)
+    """Of the first convergent of its continued fraction that is within rounding of it, or 1."""
+    top, bottom = ratio.as_integer_ratio()
+    p, q, p_before, q_before = 1, 0, 0, 1
+    while bottom and q <= _MOST_STEPS:
+        (whole, bottom), top = divmod(top, bottom), bottom
+        p, q, p_before, q_before = whole * p + p_before, whole * q + q_before, p, q
+        if q <= _MOST_STEPS and abs(p / q - ratio) <= 4 * eps * ratio:
+            return q
+    return 1
 
 
 def _common_unit(sizes: Array, eps: float) -> float:

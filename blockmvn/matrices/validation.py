@@ -187,6 +187,20 @@ def _average(a: Array, b: Array) -> None:
     np.copyto(a, a / 2 + b / 2, where=a != b)
 
 
+def plainly_symmetric(a: Array, variances: Array) -> Array | None:
+    """A copy of a small real matrix as `validated` passes it on, if it passes beyond doubt."""
+    if not (np.isfinite(a).all() and variances.min() > 0):
+        return None
+    if (a == a.T).all():
+        return a.copy()
+    scales, tile = np.sqrt(variances), a.copy()
+    with np.errstate(all="ignore"):
+        if not (np.abs(a - a.T) / scales / scales[:, None]).max() < rounding.ARITHMETIC / 2:
+            return None
+    _average(tile, a.T)
+    return tile
+
+
 class Averaged(View):
     """(A + Aᴴ) / 2."""
 

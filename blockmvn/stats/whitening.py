@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -75,13 +76,20 @@ def _norm(tile: Array, _: Place) -> Array:
     return np.asarray(np.sqrt(tile, out=tile))
 
 
-@dataclass(frozen=True)
-class _Density:
-    constant: float
-    weight: float
+def log_density(factor: Factorization, squares: float) -> float:
+    """Of a point whose z has this sum of squares."""
+    weight, constant = _normal(factor)
+    return -weight * (constant + squares)
 
-    def __call__(self, tile: Array, _: Place) -> Array:
-        return np.asarray(-self.weight * (self.constant + tile))
+
+def _normal(factor: Factorization) -> tuple[float, float]:
+    root = factor.root
+    weight = 1.0 if root.dtype.kind == "c" else 0.5
+    return weight, root.d * math.log(math.pi / weight) + root.logdet
+
+
+def _density(weight: float, constant: float, tile: Array, _: Place) -> Array:
+    return np.asarray(-weight * (constant + tile))
 
 
 def distances(
@@ -91,9 +99,7 @@ def distances(
     grid = Grid(out.grid.rows, Grid.table(1, factor.rank, run.tile).cols)
     z = run.scratch("whitened", grid, double(factor.root, x, mean))
     whiten(run, factor, x, mean, z)
-    weight = 1.0 if factor.root.dtype.kind == "c" else 0.5
-    constant = factor.d * math.log(math.pi / weight) + factor.root.logdet
-    finish = _Density(constant, weight) if density else _norm
+    finish = partial(_density, *_normal(factor)) if density else _norm
     run.run(copy("sum", RowSums(z, grid, square), out, finish))
     run.release(z)
 

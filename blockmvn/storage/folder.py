@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, Self, TypeVar
 
-from zarr.storage import LocalStore
-
 from blockmvn.errors import BlockMVNError, StorageError
 
 S = TypeVar("S")
@@ -82,6 +80,8 @@ class Folder(ABC):
         """Become `to`, which does not exist, so that its `zarr.json` files appear last."""
 
     def zarr_store(self) -> Any:
+        from zarr.storage import LocalStore
+
         return LocalStore(self.path, read_only=True)
 
     def present(self) -> bool:

@@ -1,9 +1,9 @@
 """The labels of a result: one chunk of Zarr strings, written and read a page at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from numcodecs import VLenUTF8
 
 from blockmvn.errors import StorageError
 from blockmvn.storage.chunks import checksum
@@ -13,6 +13,12 @@ from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, pages
 
 _BLOCK = 2**18
 _OF_ROWS = ("sample", "column")
+
+
+def _codec() -> Any:
+    from numcodecs import VLenUTF8
+
+    return VLenUTF8()
 
 
 def _word(number: int) -> bytes:
@@ -28,7 +34,7 @@ def write_labels(folder: Folder, dim: str, labels: Labels) -> int:
         crc = checksum(count := _word(len(labels)))
         yield count
         for page in pages(labels):
-            data = bytes(VLenUTF8().encode(np.array(page, dtype=object)))[4:]
+            data = bytes(_codec().encode(np.array(page, dtype=object)))[4:]
             crc = checksum(data, crc)
             yield data
         yield _word(crc)
@@ -89,7 +95,7 @@ def read_labels(folder: Folder, dim: str, crc: int) -> Labels:
         file.seek(0)
         count = int.from_bytes(file.read(4), "little")
         if count <= MOST_HELD or dim not in _OF_ROWS:
-            return tuple(VLenUTF8().decode(_word(count) + file.read()[:-4]))
+            return tuple(_codec().decode(_word(count) + file.read()[:-4]))
         places = list(_places(file, count))
         file.seek(0)
         fetched = file.read() if folder.remote else None
@@ -108,6 +114,6 @@ def read_labels(folder: Folder, dim: str, crc: int) -> Labels:
         start, size, expected = places[first // PAGE]
         if checksum(data := part(start, size)) != expected:
             raise _damaged(folder, dim)
-        return tuple(VLenUTF8().decode(_word(stop - first) + data))
+        return tuple(_codec().decode(_word(stop - first) + data))
 
     return Paged(count, page, borrowed=not fetched)

@@ -11,8 +11,6 @@ import uuid
 from contextlib import suppress
 from typing import Any
 
-import psutil
-
 from blockmvn.errors import StorageError
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.remote import RemoteFolder
@@ -90,6 +88,8 @@ class Lease:
 
     def _alive(self, other: Any) -> bool:
         """Watching the file needs no agreement between clocks."""
+        import psutil
+
         if other["host"] == self._owner["host"] and not psutil.pid_exists(other["pid"]):
             return False
         for _ in range(2 * _MISSED_BEATS):

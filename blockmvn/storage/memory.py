@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.grid import Array, Grid, length
 from blockmvn.tiles.source import DType, Receipt, Target
 from blockmvn.tiles.tile import LowRank, Tile, fill, is_zero
 
@@ -53,8 +53,12 @@ class ArrayTiles(_InMemory):
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         out[...] = self.array[rows, cols]
 
+    def home(self, rows: slice, cols: slice) -> Array | None:
+        part = self.array[rows, cols]
+        return part if part.flags.c_contiguous else None
+
     def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
-        fill(self.array[rows, cols], tile)
+        fill(self.array[rows, cols], tile)  # NumPy skips a copy onto itself
         return []
 
 
@@ -65,15 +69,28 @@ class MemoryTiles(_InMemory):
         super().__init__(grid, dtype)
         self.chunk = grid.chunk
         self.tiles: dict[tuple[int, int], Tile] = {}
+        self._homes: dict[tuple[int, int], Array] = {}
+
+    def _whole(self, rows: slice, cols: slice) -> tuple[int, int] | None:
+        """The tile that the rectangle is, if it is one."""
+        i, j, _, _ = next(self.grid.cover(rows, cols))
+        return (i, j) if (self.grid.rows[i], self.grid.cols[j]) == (rows, cols) else None
+
+    def home(self, rows: slice, cols: slice) -> Array | None:
+        if self.workspace or not (at := self._whole(rows, cols)):  # it may become thin factors
+            return None
+        if not isinstance(tile := self.tiles.get(at), np.ndarray):  # else a sum is parked there
+            tile = allocate(length(rows) * length(cols), self.dtype).reshape(length(rows), -1)
+        self._homes[at] = tile
+        return tile
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         for i, j, part, place in self.grid.cover(rows, cols):
             fill(out[place], self.tiles.get((i, j)), *part)
 
     def tile(self, rows: slice, cols: slice, buffer: Array) -> Tile:
-        i, j, _, _ = next(self.grid.cover(rows, cols))
-        if (self.grid.rows[i], self.grid.cols[j]) == (rows, cols) and buffer.dtype == self.dtype:
-            return self.tiles.get((i, j))
+        if (at := self._whole(rows, cols)) and buffer.dtype == self.dtype:
+            return self.tiles.get(at)
         return super().tile(rows, cols, buffer)
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
@@ -81,7 +98,11 @@ class MemoryTiles(_InMemory):
 
     def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
         for i, j, _, place in self.grid.cover(rows, cols):
-            self.tiles[i, j] = None if tile is None else self._keep(tile[place])
+            home = self._homes.pop((i, j), None)
+            if home is not None and tile is home:
+                self.tiles[i, j] = None if is_zero(home) else home
+            else:
+                self.tiles[i, j] = None if tile is None else self._keep(tile[place])
         return []
 
     def nbytes(self) -> int:

@@ -6,6 +6,7 @@ Caches and connections that objects share are left out of it, and so are not mis
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,7 +15,6 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-import zarr
 
 from blockmvn.errors import InputError
 from blockmvn.futures import is_future
@@ -60,7 +60,8 @@ _HANDLES: dict[str, Callable[[Any], Any]] = {
 
 def _file_of(thing: Any) -> str | None:
     asking: Iterable[Callable[[Any], Any]] = [lambda node: f"{_path_of(node.store)}/{node.path}"]
-    if not isinstance(thing, zarr.Array | zarr.AsyncArray):
+    zarr = sys.modules.get("zarr")
+    if not (zarr and isinstance(thing, zarr.Array | zarr.AsyncArray)):
         own = getattr(thing, "__dict__", ())
         asking = (ask for key, ask in _HANDLES.items() if key in own or hasattr(type(thing), key))
     for ask in asking:

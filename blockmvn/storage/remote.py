@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from zarr.storage import FsspecStore
-
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, InputError
 from blockmvn.storage.folder import Bytes, File, Folder, S, T, undeletable
@@ -93,6 +91,8 @@ class RemoteFolder(Folder):
             return self.path
         store = self.filesystem
         root = store._strip_protocol(self.path)
+        from zarr.storage import FsspecStore
+
         return FsspecStore(type(store)(asynchronous=True), read_only=True, path=root)
 
     def version(self) -> object:

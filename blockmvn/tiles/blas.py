@@ -9,6 +9,7 @@ import ctypes
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
-from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.grid import Array
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _TRSM_BASE = 64
@@ -39,26 +40,49 @@ def _routine(name: str) -> tuple[Any, Any]:
     return function, ctypes.c_int64 if wide else ctypes.c_int
 
 
+Bound = tuple[Any, list[Any], object]
+"""A routine, what it is passed, and the arrays that those pointers need alive."""
+_recorded: ContextVar[list[Bound] | None] = ContextVar("recorded", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[Bound]]:
+    """Lists the calls that this thread makes meanwhile."""
+    calls: list[Bound] = []
+    token = _recorded.set(calls)
+    try:
+        yield calls
+    finally:
+        _recorded.reset(token)
+
+
+def again(calls: list[Bound]) -> None:
+    for function, passed, _ in calls:
+        function(*passed)
+
+
 def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> int:
     """Call a routine with every argument by reference, and return its last integer argument."""
     function, integer = _routine(_PREFIX[dtype.char] + name)
     real = ctypes.c_float if dtype.char in "fF" else ctypes.c_double
     passed: list[Any] = []
-    last = integer(0)
+    last = None
     for argument in arguments:
-        if isinstance(argument, np.ndarray):
+        if isinstance(argument, bytes):
+            passed.append(argument)
+        elif isinstance(argument, np.ndarray):
             if argument.dtype != dtype:
                 raise TypeError(f"{name} got {argument.dtype} beside {dtype}")
             passed.append(ctypes.c_void_p(argument.ctypes.data))
         elif isinstance(argument, float):
             passed.append((real * 2)(argument, 0.0))
-        elif isinstance(argument, bytes):
-            passed.append(argument)
         else:
             last = integer(argument)
             passed.append(ctypes.byref(last))
+    if (calls := _recorded.get()) is not None:
+        calls.append((function, passed, arguments))
     function(*passed)
-    return int(last.value)
+    return 0 if last is None else int(last.value)
 
 
 def _layout(a: Array) -> tuple[bytes, int]:
@@ -151,9 +175,8 @@ def potrf(a: Array, lead: int = 0) -> int:
         gemm(a[lead:, lead:], a[lead:, :lead], a[lead:, :lead].T.conj(), -1.0)
         return lead + potrf(a[lead:, lead:])
     failed = _call("potrf", a.dtype, b"U", n, a, _stride(a), 0)
-    for band in strips(n, n):
-        a[band, band.stop :] = 0
-        a[band, band] = np.tril(a[band, band])
+    if n > 1:
+        _call("laset", a.dtype, b"L", n - 1, n - 1, 0.0, 0.0, a[:, 1:], _stride(a))
     return failed - 1 if failed else n
 
 
@@ -178,8 +201,10 @@ class _SingleThread:
         self._libraries: list[Any] = []
         self._before: list[int] = []
 
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def __call__(self) -> "_SingleThread":
+        return self
+
+    def __enter__(self) -> None:
         with self._lock:
             if not self._libraries:
                 self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
@@ -191,14 +216,13 @@ class _SingleThread:
                 if threads != 1:
                     _set(library, 1)
             self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    for library, threads in zip(self._libraries, self._before, strict=True):
-                        _set(library, threads)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                for library, threads in zip(self._libraries, self._before, strict=True):
+                    _set(library, threads)
 
 
 single_thread = _SingleThread()

@@ -281,6 +281,10 @@ class Target(Source):
     def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
         """Store a rectangle of whole chunks. Writing the same again is harmless."""
 
+    def home(self, rows: slice, cols: slice) -> Array | None:
+        """Contiguous memory where the rectangle will stay, so that writing it copies nothing."""
+        return None
+
     def holds(self, rows: slice, cols: slice) -> list[Receipt] | None:
         """The rectangle's receipts, if an earlier attempt wrote all of it and it is intact."""
         return None
@@ -317,6 +321,9 @@ class Held(Source):
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         out[...] = self.values[rows, cols]
+
+    def known_diagonal(self) -> Array | None:
+        return self.values.diagonal()
 
 
 class Portable(Held):

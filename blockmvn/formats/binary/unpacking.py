@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from blockmvn.errors import InputError
-from blockmvn.formats.binary import zarr_store
+from blockmvn.formats.binary import results
 from blockmvn.formats.hints import Hints
 from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text.cells import decompressed
 from blockmvn.formats.uncompressed import hash_files
-from blockmvn.storage.folder import LocalFolder
+from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import View, digest
@@ -41,10 +41,18 @@ def unpacked(path: str, name: str, opening: Callable[[str], Labelled]) -> Labell
     return replace(array, source=spool.own(source))
 
 
+def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
+    if ours := results.own_array(folder, name, hints.pick):
+        return ours
+    from blockmvn.formats.binary.zarr_store import open_foreign
+
+    return open_foreign(folder, name, hints)
+
+
 def zarr_root(names: list[str]) -> str | None:
     """The folder of a zip archive that is a Zarr store and holds all the others."""
     split = [name.rpartition("/") for name in names]
-    folders = [folder for folder, _, file in split if file in zarr_store.MARKERS]
+    folders = [folder for folder, _, file in split if file in results.MARKERS]
     return min(folders, key=len, default=None)
 
 
@@ -60,5 +68,5 @@ def open_zipped_zarr(path: str, name: str, hints: Hints) -> Labelled:
             raise InputError(f"{name} has files that lie outside of it. Zip the store again.")
         spool.expect(sum(member.file_size for member in archive.infolist()))
         archive.extractall(f"{spool.path}.zarr")
-    array = zarr_store.open_zarr(LocalFolder(f"{spool.path}.zarr/{root}"), name, hints)
+    array = open_zarr(LocalFolder(f"{spool.path}.zarr/{root}"), name, hints)
     return replace(array, source=spool.own(array.source))

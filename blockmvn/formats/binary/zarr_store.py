@@ -13,10 +13,11 @@ import zarr
 from zarr.storage import LocalStore
 
 from blockmvn.errors import BlockMVNError, InputError
+from blockmvn.formats.binary.results import is_zarr, own_array
 from blockmvn.formats.binary.zarr_chunks import Census, chunk_shape, zarr_source
 from blockmvn.formats.decoding import Decoding, decoded, decoding_of
 from blockmvn.formats.freshness import guarded
-from blockmvn.formats.hints import Hints, choose, refuse_pick
+from blockmvn.formats.hints import Hints, refuse_pick
 from blockmvn.formats.uncompressed import as_matrix
 from blockmvn.formats.variables import (
     Finder,
@@ -28,11 +29,8 @@ from blockmvn.formats.variables import (
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.metadata import read_node
 from blockmvn.storage.origins import origins
-from blockmvn.storage.result import result_unless_plain
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
-
-MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def _gap(value: Any) -> Any:
@@ -102,29 +100,6 @@ def labelled(
     return decoded(with_coordinates(result, variable, find), decoding)
 
 
-def is_zarr(folder: Folder) -> bool:
-    return any(folder.exists(marker) for marker in MARKERS)
-
-
-def _ours(folder: Folder, name: str, pick: str | None) -> Labelled | None:
-    """An array of one of our results, named by the result's path or by its own."""
-    if result := result_unless_plain(folder, name):
-        if pick and pick not in result.arrays and is_zarr(folder / pick):
-            return None  # the user has added it to the group
-        if pick is None and "data" in result.arrays:
-            return result.arrays["data"]
-        if result.kind == "factor" and pick is None:
-            raise InputError(
-                f"{name} is a singular or compressed factor, not a plain matrix. Use `open_factor`."
-            )
-        shapes = {key: array.shape for key, array in result.arrays.items()}
-        return result.arrays[choose(shapes, pick, name)]
-    parent, _, key = folder.path.rpartition("/")
-    inside = pick is None and not parent.endswith("/") and not folder.exists(".zarray")
-    result = result_unless_plain(folder.at(parent), name) if inside else None
-    return result.arrays.get(key) if result else None
-
-
 def _refuse_pickles(folder: Folder, name: str) -> None:
     if folder.exists(".zarray"):
         metadata = json.loads(folder.read(".zarray"))
@@ -160,9 +135,7 @@ def _arrays(folder: Folder, name: str, prefix: str = "") -> dict[str, Any]:
     return found
 
 
-def open_zarr(folder: Folder, name: str, hints: Hints) -> Labelled:
-    if ours := _ours(folder, name, hints.pick):
-        return ours
+def open_foreign(folder: Folder, name: str, hints: Hints) -> Labelled:
     if isinstance(node := _node(folder, name), zarr.Array):
         refuse_pick(hints, name)
         inner = folder
@@ -225,4 +198,4 @@ def from_zarr_array(array: Any, name: str) -> Labelled:
             f"{name} is no longer at {folder}. If it was opened by a relative path in another "
             "working directory, open it again."
         )
-    return open_zarr(folder, name, Hints())
+    return own_array(folder, name, None) or open_foreign(folder, name, Hints())

@@ -7,16 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import zarr
 
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.binary.hdf5 import from_dataset
 from blockmvn.formats.binary.netcdf import from_variable
-from blockmvn.formats.binary.zarr_store import from_zarr_array
 from blockmvn.formats.decoding import PACKING, decoded, decoding_of
 from blockmvn.formats.labels import labels_from
-from blockmvn.formats.objects.dask_array import from_dask
 from blockmvn.formats.objects.mapped import from_mapping, mapping_of
 from blockmvn.formats.sliced import Locked, Sliced, Sparse, Typed, as_numbers, held, is_masked
 from blockmvn.formats.variables import coordinate_values
@@ -30,7 +27,9 @@ def _is(value: object, module: str, *classes: str) -> bool:
 
 
 def from_object(value: Any, name: str) -> Labelled:
-    if isinstance(value, zarr.Array):
+    if _is(value, "zarr", "Array"):
+        from blockmvn.formats.binary.zarr_store import from_zarr_array
+
         return from_zarr_array(value, name)
     if _is(value, "xarray", "DataArray", "Variable"):
         return _from_xarray(value, name)
@@ -44,6 +43,8 @@ def from_object(value: Any, name: str) -> Labelled:
     if _is(value, "scipy.sparse", "sparray", "spmatrix"):
         return Labelled(Sparse(value, name), name, ndim=len(value.shape))
     if _is(value, "dask.array", "Array"):
+        from blockmvn.formats.objects.dask_array import from_dask
+
         return from_dask(value, name)
     if _is(value, "astropy.nddata", "NDData"):
         masked = value.mask is not None
@@ -52,7 +53,11 @@ def from_object(value: Any, name: str) -> Labelled:
         )
     if _is(value, "astropy.io.fits", "PrimaryHDU", "ImageHDU", "CompImageHDU"):
         return from_object(value.data, name)
-    if isinstance(value, Mapping | zarr.Group) or _is(value, "netCDF4", "Dataset"):
+    if (
+        isinstance(value, Mapping)
+        or _is(value, "zarr", "Group")
+        or _is(value, "netCDF4", "Dataset")
+    ):
         raise InputError(
             f"{name} must be a path or an array, not {type(value).__name__}. Pass one of the "
             "arrays in it."

@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
-from tqdm import tqdm
 
 from blockmvn import messages
 from blockmvn.errors import InputError
@@ -161,15 +160,15 @@ class Table:
         )
         self.layout = columns.layout
         parsed, large = Parsed(self.name, self.layout, columns.chosen), size > _LARGE
-        hidden = not (large and read_budget().progress)
-        with tqdm(desc="parse     ", total=size, unit="B", unit_scale=True, disable=hidden) as bar:
+        shown = large and read_budget().progress
+        with messages.bar("parse", size, shown, unit="B", unit_scale=True) as advance:
             for block, rows in self._tried_quickly(parsed, large):
                 self._note_digits(block, parsed, large)
                 if rows and rows.widths == parsed.widths(len(block)):
                     parsed.add(rows.values, rows.names, len(block))
                 else:
                     self._carefully(block, parsed, columns)
-                bar.update(sum(len(line) + 1 for _, line in block))
+                advance(sum(len(line) + 1 for _, line in block))
         array = columns.applied(interpretation.interpret(parsed, self.hints), parsed)
         notes = {
             "format": "text",

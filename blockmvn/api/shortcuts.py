@@ -1,0 +1,136 @@
+"""Calls on small float64 arrays, where the way of a call would take longer than its arithmetic.
+
+Each takes the arguments of a public call, and gives its result from the same kernels, bit for bit.
+For anything else, bad input too, it gives None, and the call goes the whole way.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from blockmvn.calls.call import drawn_seed
+from blockmvn.calls.sigma import Sigma
+from blockmvn.calls.stored_factor import to_result
+from blockmvn.engine.budget import ONE_TILE
+from blockmvn.engine.replay import Holding
+from blockmvn.factors import one_tile
+from blockmvn.inputs.labelled_array import labelled
+from blockmvn.matrices.normals import MOST_ROWS, Normals
+from blockmvn.stats import whitening
+from blockmvn.storage.memory import MemoryTiles
+from blockmvn.storage.result import Result
+from blockmvn.tiles.blas import single_thread
+from blockmvn.tiles.grid import Array, Grid, table_height
+from blockmvn.tiles.tile import add_product
+
+_DOUBLE = np.dtype(np.float64)
+
+
+def _is_plain(x: object) -> TypeGuard[Array]:
+    """A subclass may have masks, units or labels."""
+    return type(x) is np.ndarray and x.dtype == _DOUBLE
+
+
+def _is_vector(x: object, d: int) -> TypeGuard[Array]:
+    return _is_plain(x) and x.shape == (d,) and bool(np.isfinite(x).all())
+
+
+def _replayed(sigma: Sigma, verb: str, name: str, x: Any, mean: Any) -> Array | None:
+    if not (_is_vector(x, sigma.d) and (mean is None or _is_vector(mean, sigma.d))):
+        return None
+    if (replay := sigma.replay(verb)) is None:
+        return None
+    sigma.warn_again(name)
+    return replay(x if mean is None else x - mean)
+
+
+def whiten(self: Any, x: Any, out: Any = None, *, mean: Any = None, **more: Any) -> Any:
+    if more or out is not None:
+        return None
+    sigma = self._sigma
+    z = _replayed(sigma, "whiten", "whiten", x, sigma.mean if mean is None else mean)
+    return labelled(z, sigma.labels) if z is not None and sigma.labels else z
+
+
+def solve(self: Any, b: Any, out: Any = None, **more: Any) -> Any:
+    if more or out is not None:
+        return None
+    sigma = self._sigma
+    x = _replayed(sigma, "solve", "solve", b, None)
+    return labelled(x, sigma.labels) if x is not None and sigma.labels else x
+
+
+def _distance(
+    name: str, /, self: Any, x: Any, out: Any = None, *, mean: Any = None, **more: Any
+) -> float | None:
+    if more or out is not None:
+        return None
+    sigma = self._sigma
+    if (z := _replayed(sigma, "whiten", name, x, sigma.mean if mean is None else mean)) is None:
+        return None
+    total, tile = 0.0, sigma.tile
+    z *= z
+    for start in range(0, len(z), tile):  # in the order of `RowSums`
+        total += float(np.add.reduce(z[start : start + tile]))
+    return whitening.log_density(sigma.factor, total) if name == "logpdf" else math.sqrt(total)
+
+
+mahalanobis, logpdf = partial(_distance, "mahalanobis"), partial(_distance, "logpdf")
+
+
+def _is_one_tile(x: object) -> TypeGuard[Array]:
+    return _is_plain(x) and x.ndim == 2 and 0 < len(x) == x.shape[1] <= ONE_TILE
+
+
+def _is_whole(x: object, least: int, most: int) -> bool:
+    return type(x) is int and least <= x <= most
+
+
+def _result_of(found: one_tile.OneTile) -> Result:
+    d = len(found.lower)
+    lower = MemoryTiles(Grid.square(d, d), _DOUBLE)
+    lower.tiles[0, 0] = found.lower
+    return to_result(Holding(d), found.factorization(lower), None)
+
+
+def cholesky(sigma: Any) -> Callable[[], Result] | None:
+    """What makes the result, whose bookkeeping can wait until it is used."""
+    if not _is_one_tile(sigma):
+        return None
+    with single_thread():
+        found = one_tile.factored(sigma)
+    return None if found is None else partial(_result_of, found)
+
+
+def simulate(
+    sigma: Any,
+    n: Any,
+    out: Any = None,
+    *,
+    mean: Any = None,
+    seed: Any = None,
+    start: Any = 0,
+    **more: Any,
+) -> Array | None:
+    if more or out is not None or not _is_one_tile(sigma):
+        return None
+    d = len(sigma)
+    if not (
+        _is_whole(n, 1, table_height(d, d))
+        and _is_whole(start, 0, MOST_ROWS - n)
+        and (seed is None or _is_whole(seed, 0, 2**128 - 1))
+        and (mean is None or _is_vector(mean, d))
+    ):
+        return None
+    with single_thread():
+        if (found := one_tile.factored(sigma)) is None:
+            return None
+        z = Normals(n, d, drawn_seed() if seed is None else seed, start).block()
+        x = np.zeros((n, d))
+        add_product(x, z, found.lower.T, +1.0, upper=True)
+    if mean is not None:
+        x += mean
+    return x

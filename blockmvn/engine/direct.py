@@ -1,0 +1,56 @@
+"""A job so small that the calling thread is done with it before others could have started."""
+
+import math
+import sys
+from collections.abc import Iterator
+
+from blockmvn.engine.budget import Budget, Workload
+from blockmvn.engine.job import Job
+from blockmvn.engine.loop import Buffers, Outcome, accumulate
+from blockmvn.engine.options import Options
+from blockmvn.engine.schedule import Group
+from blockmvn.engine.workspace import Workspace
+from blockmvn.tiles.blas import single_thread
+from blockmvn.tiles.step import Step
+
+MOST_VARIABLES = 1280
+"""Up to here the usual tile size gives two tiles a side, each of which waits for the one before."""
+_MOST_ENTRIES = 2**17
+"""Of a table: chosen, as about the 3 ms of work that a graph and its threads cost."""
+
+
+def stays_here(options: Options) -> bool:
+    """An active Client is no reason to send it small work, but one that was passed is."""
+    scheduler = options.scheduler
+    return scheduler is None or (isinstance(scheduler, str) and scheduler == "threads")
+
+
+def job_for(workload: Workload, options: Options, workspace: Workspace) -> Job:
+    d, inputs = workload.d, workload.inputs
+    small = (
+        d <= min(MOST_VARIABLES, 2 * workload.choose(options.tile, sys.maxsize))
+        and workload.rows * d <= _MOST_ENTRIES
+        and not any(x.decodes or math.prod(x.shape) > MOST_VARIABLES**2 for x in inputs)
+    )
+    return (DirectJob if small and stays_here(options) else Job)(options, workspace)
+
+
+class DirectJob(Job):
+    """Runs the same loop on one tile after another: no graph, thread or look at the machine."""
+
+    def _means(self) -> tuple[None, int, Budget]:
+        return None, 1, Budget(self.options.memory or sys.maxsize)
+
+    def _outcomes(self, step: Step) -> Iterator[Outcome]:
+        if self.options.memory:
+            self.layout(step)  # refuses what does not fit
+        self._begin()
+        tiles = [(j, i) for i in range(len(step.grid.rows)) for j in step.columns(i)]
+        buffers = Buffers()
+        with single_thread():
+            for j, i in sorted(tiles):
+                yield accumulate(step, Group(range(i, i + 1), range(j, j + 1)), _idle, buffers)
+
+
+def _idle(_: float) -> None:
+    """Nothing shows the progress of a few milliseconds."""

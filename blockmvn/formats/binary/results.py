@@ -1,0 +1,32 @@
+"""Our own results, which are Zarr stores that open without Zarr's library."""
+
+from blockmvn.errors import InputError
+from blockmvn.formats.hints import choose
+from blockmvn.storage.folder import Folder
+from blockmvn.storage.result import result_unless_plain
+from blockmvn.tiles.labelled import Labelled
+
+MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def is_zarr(folder: Folder) -> bool:
+    return any(folder.exists(marker) for marker in MARKERS)
+
+
+def own_array(folder: Folder, name: str, pick: str | None) -> Labelled | None:
+    """An array of one of our results, named by the result's path or by its own."""
+    if result := result_unless_plain(folder, name):
+        if pick and pick not in result.arrays and is_zarr(folder / pick):
+            return None  # the user has added it to the group
+        if pick is None and "data" in result.arrays:
+            return result.arrays["data"]
+        if result.kind == "factor" and pick is None:
+            raise InputError(
+                f"{name} is a singular or compressed factor, not a plain matrix. Use `open_factor`."
+            )
+        shapes = {key: array.shape for key, array in result.arrays.items()}
+        return result.arrays[choose(shapes, pick, name)]
+    parent, _, key = folder.path.rpartition("/")
+    inside = pick is None and not parent.endswith("/") and not folder.exists(".zarray")
+    result = result_unless_plain(folder.at(parent), name) if inside else None
+    return result.arrays.get(key) if result else None
