@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure blockmvn and its peers, each in its own process, from disk to disk.
+"""Measure blockmvn and its peers in turn, and print medians with the least and the most.
 
 Run it on an idle machine. Without names it runs every suite but `huge`.
 """
@@ -13,6 +13,11 @@ from pathlib import Path
 from benchmarks.harness import Bench
 
 SUITES = {
+    "small": "small",
+    "tall": "small",
+    "start": "small",
+    "factor": "dense",
+    "schur": "dense",
     "main": "dense",
     "scipy": "dense",
     "solves": "solves",
@@ -32,6 +37,7 @@ def main():
     parser.add_argument("suites", nargs="*", metavar="suite", help=", ".join(SUITES))
     parser.add_argument("--folder", help="where to work; needs 15 GB, or 50 GB for `huge`")
     parser.add_argument("--data", type=Path, help="the folder of reference data sets")
+    parser.add_argument("--repeats", type=int, default=3, help="rounds of each comparison")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(unknown)}")
@@ -40,7 +46,7 @@ def main():
         print(f"\n## {name}\n\n| job | seconds | peak MiB | notes |\n| --- | --- | --- | --- |")
         try:
             suite = getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)
-            suite(Bench(folder, arguments.data))
+            suite(Bench(folder, arguments.data, arguments.repeats))
         finally:
             shutil.rmtree(folder)
 

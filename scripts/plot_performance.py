@@ -19,7 +19,7 @@ figure = Figure((7, 4.4), layout="constrained")
 axes = figure.subplots()
 text = (DOCS / "performance.md").read_text()
 for (label, job), marker in zip(SERIES.items(), "sod^v", strict=True):
-    rows = re.findall(rf"^\| {job}[^|]*\| ([\d.]+) \|", text, re.MULTILINE)
+    rows = re.findall(rf"^\| {job}[^|]*\| ([\d.]+) ", text, re.MULTILINE)
     sizes, seconds = zip(*((int(d.replace(",", "")), float(s)) for d, s in rows), strict=True)
     axes.loglog(sizes, seconds, marker=marker, label=label, alpha=0.8)
 axes.set(xlabel="variables, d", ylabel="seconds on two cores")

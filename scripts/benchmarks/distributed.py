@@ -4,6 +4,8 @@ import subprocess
 import sys
 import time
 
+from benchmarks.harness import ratio, summary
+
 FACTOR = "factor sigma.zarr -o factor.zarr --memory 512MiB"
 
 CLUSTER = """
@@ -31,7 +33,7 @@ from blockmvn.matrices.validation import Covariance
 from blockmvn.engine import forecast, schedule
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles import blas
-from blockmvn.tiles.blas_threads import single_thread
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Grid
 
 d, tile, cores, bandwidth = {}, {}, {}, {}
@@ -71,31 +73,30 @@ found.update(seconds=span, efficiency=computing / cores / span, traffic=traffic,
 
 
 def cluster(bench):
-    bench.blockmvn("generate toeplitz 20000 -o sigma.zarr")
-    began = time.perf_counter()
-    local = bench.row("factor, d = 20,000, local threads", bench.blockmvn(FACTOR))
-    whole = time.perf_counter() - began
-    bench.remove("factor.zarr")
-    run = bench.python(CLUSTER, ON_CLUSTER)
+    bench.scattered(20_000)
+
+    def on_workers():
+        bench.remove("factor.zarr")
+        return bench.python(CLUSTER, ON_CLUSTER)
+
+    local, run = bench.beside(FACTOR, on_workers)
+    bench.row("factor, d = 20,000, local threads", local)
     calm = "no worker" if run.found["calm"] else "A WORKER"
-    bench.row(
-        "on two worker processes",
-        run,
-        f"{run.seconds / local.seconds:.2f} of that; {calm} paused or restarted",
-    )
-    bench.remove("factor.zarr")
-    began = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-m", "blockmvn", *FACTOR.split()], cwd=bench.folder)
-    time.sleep(whole / 2)
-    child.kill()
-    child.wait()
-    run = bench.blockmvn(FACTOR)
-    run.seconds = time.perf_counter() - began
-    bench.row(
-        "killed halfway and resumed",
-        run,
-        f"{run.seconds / whole:.2f} of a whole run, imports included",
-    )
+    notes = f"{ratio(run, local)} of that; {calm} paused or restarted"
+    bench.row("on two worker processes", run, notes)
+
+    def killed():
+        bench.remove("factor.zarr")
+        began, command = time.perf_counter(), [sys.executable, "-m", "blockmvn", *FACTOR.split()]
+        with subprocess.Popen(command, cwd=bench.folder) as child:
+            time.sleep(local.seconds / 2)
+            child.kill()
+        peak = bench.process(*command[1:]).mebibytes
+        return summary([time.perf_counter() - began], peak)
+
+    whole, run = bench.beside(lambda: bench.blockmvn(FACTOR, whole=True), killed)
+    notes = f"{ratio(run, whole)} of a whole run, imports included"
+    bench.row("killed halfway and resumed", run, notes)
 
 
 def simulated(bench):

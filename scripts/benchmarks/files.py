@@ -1,6 +1,6 @@
 """Reading the files that people have."""
 
-import os
+from benchmarks.harness import ratio
 
 WRITE_CSV = """
 x = np.random.default_rng(0).standard_normal((100, {d}))
@@ -17,30 +17,20 @@ with open("sigma.grm.bin", "wb") as file:
 
 
 def files(bench):
-    times = []
     for d in (3200, 10_000):
         bench.python("", WRITE_CSV.format(d=d))
-        run = bench.blockmvn("convert table.csv -o table.zarr --memory 512MiB")
-        times.append(run.seconds)
-        bench.row(
-            f"convert a CSV, d = {d:,}",
-            run,
-            f"{os.path.getsize(bench.folder / 'table.csv') / 1e9:.2f} GB",
+        ours, peer = bench.beside(
+            "convert table.csv -o table.zarr --memory 512MiB",
+            ("import pandas", "pandas.read_csv('table.csv', header=None)"),
         )
-        bench.remove("table.zarr")
-    peer = bench.python("import pandas", "pandas.read_csv('table.csv', header=None)")
-    notes = (
-        f"our time ratio {times[1] / peer.seconds:.2f}; 9.8 times the entries took "
-        f"{times[1] / times[0]:.1f} times as long"
-    )
-    bench.row("pandas.read_csv, d = 10,000", peer, notes)
-    bench.remove("table.csv")
+        size = (bench.folder / "table.csv").stat().st_size / 1e9
+        bench.row(f"convert a CSV, d = {d:,}, {size:.2f} GB", ours, f"{ratio(ours, peer)} of next")
+        bench.row("pandas.read_csv", peer)
+    bench.remove("table.csv", "table.zarr")
     bench.python("", WRITE_GRM)
     bench.blockmvn("convert sigma.grm.bin -o sigma.zarr")
-    plain = bench.row(
-        "factor from Zarr, d = 20,000",
-        bench.blockmvn("factor sigma.zarr -o factor.zarr --memory 512MiB"),
+    plain, run = bench.beside(
+        *(f"factor sigma.{suffix} -o factor.zarr --memory 512MiB" for suffix in ("zarr", "grm.bin"))
     )
-    bench.remove("factor.zarr")
-    run = bench.blockmvn("factor sigma.grm.bin -o factor.zarr --memory 512MiB")
-    bench.row("factor from .grm.bin", run, f"{run.seconds / plain.seconds:.2f} of that")
+    bench.row("factor from Zarr, d = 20,000", plain)
+    bench.row("factor from .grm.bin", run, f"{ratio(run, plain)} of that")

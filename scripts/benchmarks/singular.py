@@ -1,5 +1,7 @@
 """Singular and invalid matrices."""
 
+from benchmarks.harness import ratio
+
 RUN = "--memory 512MiB"
 
 INVALID = """
@@ -23,42 +25,30 @@ INDEFINITE = "bm.toeplitz(np.r_[1, 0.9 * np.linspace(1, 0, 19_999) ** 0.5]).save
 
 def singular(bench):
     repair = "found['distance'] = bm.repair(r).distance"
-    bench.row("repair, d = 184", bench.python(INVALID.format(d=184), repair))
-    ours = bench.python(INVALID.format(d=60), repair)
+    bench.row("repair, d = 184", *bench.beside((INVALID.format(d=184), repair)))
+    setup, nearest = INVALID.format(d=60), "found['distance'] = np.linalg.norm(corr_nearest(r) - r)"
     try:
-        peer = bench.python(
-            INVALID.format(d=60) + STATSMODELS,
-            "found['distance'] = np.linalg.norm(corr_nearest(r) - r)",
-        )
+        ours, peer = bench.beside((setup, repair), (setup + STATSMODELS, nearest))
         distances = f"distances {ours.found['distance']:.6f} and {peer.found['distance']:.6f}"
-        bench.row(
-            "statsmodels corr_nearest, d = 60",
-            peer,
-            f"ours is {peer.seconds / ours.seconds:.0f} times as fast; {distances}",
-        )
+        notes = f"ours is {ratio(peer, ours, '.0f')} times as fast; {distances}"
+        bench.row("statsmodels corr_nearest, d = 60", peer, notes)
     except RuntimeError:
         print("| statsmodels corr_nearest | | | not installed |")
     if bench.data:
         run = bench.blockmvn("repair -o bccd16.zarr", bench.data / "higham/bccd16.mat")
         bench.row("repair bccd16, d = 3,250", run, f"distance {run.found['distance']:.6f}")
-    bench.blockmvn("generate toeplitz 20000 -o sigma.zarr")
-    definite = bench.blockmvn(f"factor sigma.zarr -o factor.zarr {RUN}")
-    whole = (
-        definite.seconds + bench.blockmvn(f"simulate factor.zarr -n 1000 -o x.zarr {RUN}").seconds
-    )
-    bench.remove("sigma.zarr", "factor.zarr", "x.zarr")
+    bench.scattered(20_000)
     bench.python("import blockmvn as bm", LOW_RANK)
-    run = bench.blockmvn(f"simulate low.zarr -n 1000 -o x.zarr {RUN}")
-    bench.row(
-        f"simulate, d = 20,000, rank {run.found['rank']}",
-        run,
-        f"{run.seconds / whole:.2f} of the definite case",
+    whole, run = bench.beside(
+        *(f"simulate {name}.zarr -n 1000 -o x.zarr {RUN}" for name in ("sigma", "low"))
     )
+    notes = f"{ratio(run, whole)} of the definite case"
+    bench.row(f"simulate, d = 20,000, rank {run.found['rank']}", run, notes)
     bench.remove("low.zarr")
     bench.python("import blockmvn as bm", INDEFINITE)
-    run = bench.blockmvn(f"repair invalid.zarr --method shrink -o repaired.zarr {RUN}")
-    bench.row(
-        "shrink, d = 20,000",
-        run,
-        f"{run.seconds / definite.seconds:.2f} factorizations; α = {run.found['alpha']:.4f}",
+    factor, run = bench.beside(
+        f"factor sigma.zarr -o out.zarr {RUN}",
+        f"repair invalid.zarr --method shrink -o out.zarr {RUN}",
     )
+    notes = f"{ratio(run, factor)} factorizations; α = {run.found['alpha']:.4f}"
+    bench.row("shrink, d = 20,000", run, notes)
