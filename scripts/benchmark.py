@@ -7,7 +7,10 @@ Run it on an idle machine. Without names it runs every suite but `huge`.
 import argparse
 import importlib
 import shutil
+import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.harness import Bench
@@ -15,7 +18,7 @@ from benchmarks.harness import Bench
 SUITES = {
     "small": "small",
     "tall": "small",
-    "start": "small",
+    "start": "starting",
     "factor": "dense",
     "schur": "dense",
     "main": "dense",
@@ -32,6 +35,10 @@ SUITES = {
 }
 
 
+def run(name, bench):
+    getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)(bench)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=", ".join(SUITES))
@@ -44,9 +51,11 @@ def main():
     for name in arguments.suites or [name for name in SUITES if name != "huge"]:
         folder = Path(tempfile.mkdtemp(prefix="blockmvn-benchmark-", dir=arguments.folder))
         print(f"\n## {name}\n\n| job | seconds | peak MiB | notes |\n| --- | --- | --- | --- |")
+        sys.stdout.flush()
         try:
-            suite = getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)
-            suite(Bench(folder, arguments.data, arguments.repeats))
+            # A child's peak counts that of its parent, so no suite may grow this process.
+            with ProcessPoolExecutor(1, get_context("spawn")) as own:
+                own.submit(run, name, Bench(folder, arguments.data, arguments.repeats)).result()
         finally:
             shutil.rmtree(folder)
 

@@ -8,6 +8,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from blockmvn.api.conditional import deferred as deferred
+from blockmvn.api.conditional import mean_and_variance as mean_and_variance
 from blockmvn.api.factor import as_factor, refuse_settings
 from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrices import open_with

@@ -22,6 +22,7 @@ from blockmvn.matrices.normals import MOST_ROWS, Normals
 from blockmvn.stats import whitening
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import add_to_rows
 from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array, Grid, table_height
 from blockmvn.tiles.tile import add_product
@@ -132,5 +133,5 @@ def simulate(
         x = np.zeros((n, d))
         add_product(x, z, found.lower.T, +1.0, upper=True)
     if mean is not None:
-        x += mean
+        add_to_rows(x, mean)
     return x

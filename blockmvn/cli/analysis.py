@@ -61,7 +61,7 @@ def _values(args: Arguments) -> Any:
 )
 def condition(args: Arguments) -> Report:
     """The distribution of the other variables, given the values of some."""
-    from blockmvn.api.conditional import deferred, mean_and_variance
+    from blockmvn.api.commands import deferred, mean_and_variance
 
     if args.covariance and args.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 from blockmvn.engine.budget import Budget, Workload
 from blockmvn.engine.job import Job
@@ -41,15 +41,15 @@ class DirectJob(Job):
     def _means(self) -> tuple[None, int, Budget]:
         return None, 1, Budget(self.options.memory or sys.maxsize)
 
-    def _outcomes(self, step: Step) -> Iterator[Outcome]:
+    def _outcomes(self, step: Step) -> Iterable[Outcome]:
         if self.options.memory:
             self.layout(step)  # refuses what does not fit
         self._begin()
         tiles = [(j, i) for i in range(len(step.grid.rows)) for j in step.columns(i)]
         buffers = Buffers()
+        groups = [Group(range(i, i + 1), range(j, j + 1)) for j, i in sorted(tiles)]
         with single_thread():
-            for j, i in sorted(tiles):
-                yield accumulate(step, Group(range(i, i + 1), range(j, j + 1)), _idle, buffers)
+            return [accumulate(step, group, _idle, buffers) for group in groups]
 
 
 def _idle(_: float) -> None:

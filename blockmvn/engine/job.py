@@ -1,7 +1,7 @@
 """One call's run: it finds room for the arrays that an algorithm asks for, and runs its steps."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from blockmvn.engine.loop import Outcome
 from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
-from blockmvn.storage.memory import ArrayTiles, MemoryTiles
+from blockmvn.storage.memory import ArrayTiles, MemoryTiles, paged_bytes
 from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
 from blockmvn.tiles.source import DType, Receipt, Source, Target, View
 from blockmvn.tiles.step import Step, envelope
@@ -141,7 +141,9 @@ class Job:
     ) -> Target:
         name = self.workspace.unique(name)
         (rows, cols), (height, width) = grid.counts, grid.chunk
-        nbytes = int(rows * cols * share * (height * width * dtype.itemsize + _TILE_OBJECT))
+        nbytes = int(
+            rows * cols * share * (paged_bytes(height * width * dtype.itemsize) + _TILE_OBJECT)
+        )
         comfort = 2 * self._task_bytes * self.threads
         fits = nbytes <= self.room - comfort or nbytes <= min(self.room - self._task_bytes, 2**20)
         if fits and not self.cluster and not (self.workspace.keeps and nbytes > _CHEAP):
@@ -222,7 +224,7 @@ class Job:
         self.workspace.check_disk()
         self.began = True
 
-    def _outcomes(self, step: Step) -> Iterator[Outcome]:
+    def _outcomes(self, step: Step) -> Iterable[Outcome]:
         from blockmvn.engine.graph import run_on_threads
 
         workers, memory = self.layout(step)

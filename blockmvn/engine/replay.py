@@ -60,7 +60,8 @@ class Replay:
     def __init__(self, verb: Verb, d: int, tile: int) -> None:
         self._verb, self._grid = verb, Grid.table(1, d, tile)
         self._idle: list[tuple[Array, list[blas.Bound]]] = []
-        self.spans = list(self._grid.cols)
+        self._pinned = False
+        """BLAS has to be held at one thread, which takes longer than most of these calls."""
 
     def _recorded(self) -> tuple[Array, list[blas.Bound]]:
         job = _InPlace(self._grid)
@@ -73,6 +74,7 @@ class Replay:
         """Whether it gives the bits of the steps, as it does unless they do more than call BLAS."""
         out = ArrayTiles(self._grid, probe.dtype)
         self._verb(Holding(self._grid.cols.tile), Held(probe[None]), out)
+        self._pinned = not np.array_equal(self(probe), out.array[0])
         return np.array_equal(self(probe), out.array[0])
 
     def __call__(self, x: Array) -> Array:
@@ -81,10 +83,10 @@ class Replay:
         except IndexError:
             row, calls = self._recorded()
         row[...] = x
-        if len(self.spans) > 1:
+        if self._pinned:
             with blas.single_thread():
                 blas.again(calls)
-        else:  # a substitution alone, which no BLAS shares among threads
+        else:
             blas.again(calls)
         result = row.copy()
         self._idle.append((row, calls))

@@ -119,8 +119,10 @@ class Factoring:
     floor: float
 
     def __call__(self, tile: Array, place: Place) -> Tile:
-        scales = np.sqrt(np.maximum(np.abs(self.sigma.variances[place.rows]), 1e-300))
-        flush_tiny(tile, scales * np.sqrt(np.abs(self.sigma.variances[place.cols]).min()) + 1e-300)
+        sizes = np.abs(self.sigma.variances[place.rows])
+        scales = np.sqrt(np.maximum(sizes, 1e-300))
+        least = math.sqrt(np.abs(self.sigma.variances[place.cols]).min())
+        flush_tiny(tile, scales * least + 1e-300)
         if place.rows != place.cols:
             if (divided := _divide(tile, place)) is not None:
                 flush_tiny(divided, scales)
@@ -129,12 +131,12 @@ class Factoring:
         remaining = tile.diagonal().real.astype(np.float64)
         remaining[:good] **= 2
         # potrf passes NaN, and pivots that are positive only by rounding.
-        bad = ~(remaining > self.floor * np.abs(self.sigma.variances[place.rows]))
+        bad = ~(remaining > self.floor * sizes)
         bad[good:] = True
         if bad.any():
             at = int(bad.argmax())
             raise self._error(place.rows.start + at, float(remaining[at]))
-        flush_tiny(tile, scales)
+        flush_tiny(tile, scales, lower=True)
         return tile
 
     def _error(self, index: int, remaining: float) -> NotPositiveDefiniteError:

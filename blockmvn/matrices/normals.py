@@ -1,11 +1,13 @@
 """Random numbers that are a function of (seed, row, column). docs/format.md specifies them."""
 
+import threading
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from blockmvn.tiles.grid import Array, Axis, shift, strips
+from blockmvn.tiles.grid import Array, length, strips
 from blockmvn.tiles.source import Source, digest
 
 STREAM_VERSION = 1
@@ -19,6 +21,32 @@ class Stream(IntEnum):
     SCALE = 1
     IMAGINARY = 2
     ORDER = 3
+
+
+_ONE = np.float64(1).view(np.uint64)
+_EMPTY = {
+    "bit_generator": "Philox",
+    "buffer": np.zeros(4, np.uint64),
+    "buffer_pos": 4,
+    "has_uint32": 0,
+    "uinteger": 0,
+}
+_own = threading.local()
+
+
+def _generator() -> Any:
+    """This thread's. Making one takes as long as 5,000 of its words."""
+    if not hasattr(_own, "bits"):
+        _own.bits = np.random.Philox(0)
+    return _own.bits
+
+
+def _columns(words: Array, first: int, count: int) -> Array:
+    """A contiguous copy. NumPy moves short rows much faster as one item each."""
+    if count == LANE:
+        return words
+    rows = np.ndarray(len(words), f"V{8 * count}", words, 8 * first, (8 * LANE,))
+    return rows.copy().view(np.uint64).reshape(-1, count)
 
 
 class Uniforms(Source):
@@ -37,20 +65,20 @@ class Uniforms(Source):
         return uniforms
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        bits = np.random.Philox(key=self.seed)
-        state = dict(bits.state)
-        first = cols.start // LANE
-        lanes = Axis.regular(cols.stop - first * LANE, LANE)
-        for at, in_lane, in_out in lanes.cover(shift(cols, -first * LANE)):
-            row = self.start + rows.start
-            counter = np.array([row * LANE // 4, first + at, self.stream, 0], np.uint64)
-            bits.state = {**state, "state": {**state["state"], "counter": counter}}  # type: ignore[dict-item,typeddict-item,unused-ignore]
+        bits = _generator()
+        key = np.array([self.seed % 2**64, self.seed >> 64], np.uint64)
+        for lane in range(cols.start // LANE, -(-cols.stop // LANE)):
+            left, right = max(cols.start, lane * LANE), min(cols.stop, (lane + 1) * LANE)
+            counter = [(self.start + rows.start) * LANE // 4, lane, self.stream, 0]
+            bits.state = {**_EMPTY, "state": {"counter": np.array(counter, np.uint64), "key": key}}
             for band in strips(len(out), LANE):
-                words = bits.random_raw((band.stop - band.start, LANE))[:, in_lane]
-                uniforms = (words >> np.uint64(12)).astype(np.float64)
-                uniforms += 0.5
-                uniforms *= 2.0**-52
-                out[band, in_out] = self.transform(uniforms)
+                words = _columns(bits.random_raw((length(band), LANE)), left % LANE, right - left)
+                # As the fraction of a float these 52 bits give 1 + k/2⁵², and so (k + ½)/2⁵².
+                words >>= np.uint64(12)
+                words |= _ONE
+                uniforms = words.view(np.float64)
+                uniforms -= 1 - 2.0**-53
+                out[band, left - cols.start : right - cols.start] = self.transform(uniforms)
 
     def identity(self) -> str:
         return digest(self.tag, STREAM_VERSION, self.shape, self.seed, self.start, self.stream)

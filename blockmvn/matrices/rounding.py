@@ -158,11 +158,13 @@ def _from_last_bits(sizes: Array, eps: float) -> Array:
     whole = np.ldexp(fractions, 53).astype(np.int64)
     last = np.where(sizes > 0, np.ldexp((whole & -whole).astype(float), exponents - 53), np.inf)
     telling = (last < math.sqrt(eps) / 16) & (last * _LONG <= sizes)
-    if len(np.unique(fractions[telling])) < 3:
+    some = fractions[telling]
+    if not len(some) or not ((some > some.min()) & (some < some.max())).any():  # under three kinds
         return np.zeros(len(sizes))
-    errors = 2 * np.minimum(last, 2 * np.median(last[telling]))
+    ranked = np.sort(last[telling])
+    errors = 2 * np.minimum(last, ranked[len(some) // 2] + ranked[(len(some) - 1) // 2])
     # Half of all numbers end in a 0 by chance. It takes most of them, or many zeros, to tell.
-    if np.mean(last[telling] > eps * sizes[telling]) < 0.9:
+    if np.count_nonzero(last[telling] > eps * sizes[telling]) / len(some) < 0.9:
         errors[errors < 32 * eps * sizes] = 0
     return np.asarray(errors)
 

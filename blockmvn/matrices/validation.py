@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import issymmetric
 
 from blockmvn import messages
 from blockmvn.errors import InputError
@@ -11,9 +12,9 @@ from blockmvn.matrices import rounding
 from blockmvn.matrices.rounding import Rounding, asymmetry_allowed
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import Labelled, Labels
-from blockmvn.tiles.source import DType, Source, View
+from blockmvn.tiles.source import DType, Held, Source, View
 from blockmvn.tiles.step import Place, Runner, Step, envelope
-from blockmvn.tiles.tile import is_zero
+from blockmvn.tiles.tile import first_not_finite, is_zero
 from blockmvn.tiles.views import FromHalf, Rediagonalized, refuse_not_finite
 
 WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
@@ -191,7 +192,7 @@ def plainly_symmetric(a: Array, variances: Array) -> Array | None:
     """A copy of a small real matrix as `validated` passes it on, if it passes beyond doubt."""
     if not (np.isfinite(a).all() and variances.min() > 0):
         return None
-    if (a == a.T).all():
+    if issymmetric(a):
         return a.copy()
     scales, tile = np.sqrt(variances), a.copy()
     with np.errstate(all="ignore"):
@@ -234,6 +235,16 @@ class Averaged(View):
         return part and Averaged(part, self.edge)
 
 
+def _is_exact(source: Source, axis: Axis) -> bool:
+    """Whether a small array in memory shows, where it lies, that the check would find nothing."""
+    if type(source) is not Held or len(axis) > 2 or source.values.dtype != np.float64:
+        return False
+    a = source.values
+    if len(axis) == 2 and is_zero(a[axis[1], axis[0]]):
+        return False
+    return first_not_finite(a) is None and bool(issymmetric(a))
+
+
 def validated(run: Runner, sigma: Labelled) -> Covariance:
     """Check a square matrix."""
     grid = Grid.square(sigma.shape[0], run.tile)
@@ -243,7 +254,7 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
     first, formula = run.envelope(source, axis), sigma.source.formula
     precision = max(sigma.precision, formula.accuracy if formula else 0.0)
     known = rounding.inferred(variances, precision, sigma.source.dtype, exact=formula is not None)
-    if not source.symmetric:
+    if not source.symmetric and not _is_exact(source, axis):
         # Chunks that cost a decoding are kept as they are checked, so that none is decoded again.
         kept = run.scratch("checked", grid, dtype, lower_share(first)) if source.decodes else None
         sizes = np.abs(np.nan_to_num(variances))

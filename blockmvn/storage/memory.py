@@ -10,6 +10,8 @@ from blockmvn.tiles.grid import Array, Grid, length
 from blockmvn.tiles.source import DType, Receipt, Target
 from blockmvn.tiles.tile import LowRank, Tile, fill, is_zero
 
+_HUGE_PAGE = 2**21
+
 
 def allocate(entries: int, dtype: DType) -> Array:
     """Zeros whose pages go back to the system when dropped, which malloc does not promise."""
@@ -19,6 +21,18 @@ def allocate(entries: int, dtype: DType) -> Array:
     with suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, dtype)
+
+
+def paged_bytes(nbytes: int) -> int:
+    """What a kept tile takes. Whole huge pages are ten times as fast to touch, and worth 1/16."""
+    whole = -(-nbytes // _HUGE_PAGE) * _HUGE_PAGE
+    return whole if 16 * whole <= 17 * nbytes else nbytes
+
+
+def _new_tile(shape: tuple[int, ...], dtype: DType) -> Array:
+    entries = shape[0] * shape[1]
+    memory = allocate(paged_bytes(entries * dtype.itemsize) // dtype.itemsize, dtype)
+    return memory[:entries].reshape(shape)
 
 
 class _InMemory(Target):
@@ -80,7 +94,7 @@ class MemoryTiles(_InMemory):
         if self.workspace or not (at := self._whole(rows, cols)):  # it may become thin factors
             return None
         if not isinstance(tile := self.tiles.get(at), np.ndarray):  # else a sum is parked there
-            tile = allocate(length(rows) * length(cols), self.dtype).reshape(length(rows), -1)
+            tile = _new_tile((length(rows), length(cols)), self.dtype)
         self._homes[at] = tile
         return tile
 
@@ -92,6 +106,13 @@ class MemoryTiles(_InMemory):
         if (at := self._whole(rows, cols)) and buffer.dtype == self.dtype:
             return self.tiles.get(at)
         return super().tile(rows, cols, buffer)
+
+    def known_diagonal(self) -> Array | None:
+        if self.grid.rows != self.grid.cols:
+            return None
+        tiles = [self.tiles.get((i, i)) for i in range(len(self.grid.rows))]
+        dense = [tile.diagonal() for tile in tiles if isinstance(tile, np.ndarray)]
+        return np.concatenate(dense) if dense and len(dense) == len(tiles) else None
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return all(self.tiles.get((i, j)) is None for i, j, _, _ in self.grid.cover(rows, cols))
@@ -113,6 +134,6 @@ class MemoryTiles(_InMemory):
             return part
         if is_zero(part):
             return None
-        kept = allocate(part.size, self.dtype).reshape(part.shape)
+        kept = _new_tile(part.shape, self.dtype)
         kept[...] = part
         return kept

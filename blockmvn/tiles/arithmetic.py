@@ -10,6 +10,8 @@ from blockmvn.tiles.grid import Array, Axis, Grid, length, strips
 from blockmvn.tiles.source import DType, Source, Target, View
 from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, copy
 
+_LONG_ROW = 256
+
 
 def square(values: Array) -> Array:
     return np.asarray((values * values.conj()).real)
@@ -37,6 +39,17 @@ class Minus(View):
         out -= self.vector[cols]
 
 
+def add_to_rows(tile: Array, vector: Array) -> None:
+    """NumPy pays for each row, so many short ones are taken as a few long ones."""
+    times = _LONG_ROW // len(vector)
+    if tile.flags.c_contiguous and 1 < times < len(tile):
+        whole = len(tile) - len(tile) % times
+        long = tile[:whole].reshape(-1, times * len(vector))
+        long += np.repeat(vector[None], times, 0).ravel()
+        tile = tile[whole:]
+    tile += vector
+
+
 @dataclass(frozen=True)
 class Plus:
     """Adds a vector to every row: last, so that it rounds away no digit of the sum."""
@@ -44,7 +57,7 @@ class Plus:
     vector: Array
 
     def __call__(self, tile: Array, place: Place) -> Array:
-        tile += self.vector[place.cols]
+        add_to_rows(tile, self.vector[place.cols])
         return tile
 
 

@@ -197,30 +197,39 @@ class _SingleThread:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
         self._libraries: list[Any] = []
         self._before: list[int] = []
+        self._depth: dict[int, int] = {}
+        """How often each thread has entered. Only its first time counts."""
 
     def __call__(self) -> "_SingleThread":
         return self
 
     def __enter__(self) -> None:
+        thread = threading.get_ident()
+        if thread in self._depth:
+            self._depth[thread] += 1
+            return
         with self._lock:
             if not self._libraries:
                 self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
             found = [library.get_num_threads() or 1 for library in self._libraries]
-            if not self._users:
+            if not self._depth:
                 self._before = found
             # Every caller looks, because under OpenMP each thread has a limit of its own.
             for library, threads in zip(self._libraries, found, strict=True):
                 if threads != 1:
                     _set(library, 1)
-            self._users += 1
+            self._depth[thread] = 1
 
     def __exit__(self, *_: object) -> None:
+        thread = threading.get_ident()
+        if self._depth[thread] > 1:
+            self._depth[thread] -= 1
+            return
         with self._lock:
-            self._users -= 1
-            if not self._users:
+            del self._depth[thread]
+            if not self._depth:
                 for library, threads in zip(self._libraries, self._before, strict=True):
                     _set(library, threads)
 

@@ -78,10 +78,15 @@ def _times(a: Array | LowRank, b: Array | LowRank) -> Array:
     return product
 
 
-def flush_tiny(tile: Array, scales: Array) -> None:
-    """Zero what is negligible beside its row's scale, before products of it turn subnormal."""
+def flush_tiny(tile: Array, scales: Array, *, lower: bool = False) -> None:
+    """Zero what is negligible beside its row's scale, before products of it turn subnormal.
+
+    A sample shows whether there is any: of a `lower` triangle, from the quarter below its middle.
+    """
     tiny = 1e-15 if tile.real.itemsize == 4 else 1e-100
-    sample = np.abs(tile[::-31, ::29]) / scales[::-31, None]
+    half = len(tile) // 2
+    rows, cols = slice(None, max(half - 1, 0) if lower else None, -31), half + 1 if lower else None
+    sample = np.abs(tile[rows, :cols:29]) / scales[rows, None]
     if (sample < tiny**0.5).any():
         for band in strips(*tile.shape):
             tile[band][np.abs(tile[band]) < tiny * scales[band, None]] = 0

@@ -1,4 +1,4 @@
-"""Calls in memory beside SciPy and NumPy, and the start of a command."""
+"""Calls in memory beside SciPy and NumPy."""
 
 import timeit
 from functools import partial
@@ -67,14 +67,3 @@ def small(bench):
 def tall(bench):
     for n, d in ((10**7, 3), (10**6, 100), (10**5, 1000)):
         _simulation(bench, n, d)
-
-
-def start(bench):
-    np.save(bench.folder / "sigma.npy", _covariance(5))
-    ours, peer = bench.beside(
-        partial(bench.blockmvn, "simulate sigma.npy -n 100 -o x.zarr --seed 1", whole=True),
-        partial(bench.process, "-c", "import numpy, scipy.linalg"),
-        repeats=5 * bench.repeats,
-    )
-    bench.row("a whole simulate command, d = 5", ours, f"{ratio(ours, peer)} of the next")
-    bench.row("import numpy, scipy.linalg", peer)

@@ -7,6 +7,7 @@ from scipy import special
 
 from blockmvn.matrices.normals import Stream, Uniforms
 from blockmvn.stats.margins.families import Margins
+from blockmvn.tiles.arithmetic import add_to_rows
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.step import Place
 
@@ -43,7 +44,7 @@ class Shape:
             uniforms = Uniforms(place.rows.stop, 1, self.seed, self.start, Stream.SCALE)
             tile *= t_scales(uniforms.block(place.rows), self.df)
         if self.mean is not None:
-            tile += self.mean[place.cols]
+            add_to_rows(tile, self.mean[place.cols])
         if self.margins:
             tile /= self.spreads[place.cols]
             for band in strips(*tile.shape) if self.df else ():
