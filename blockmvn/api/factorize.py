@@ -15,7 +15,7 @@ from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma, Unfactored
 from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, RunOptions
+from blockmvn.engine.options import DEFAULTS, Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.factors.root import Factorization
 from blockmvn.inputs.arrays import MatrixLike
@@ -34,7 +34,7 @@ def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Facto
 
 def _of_one_tile(sigma: MatrixLike, out: Location | None = None, **more: Any) -> Factor | None:
     made = None if more or out is not None else shortcuts.cholesky(sigma)
-    return None if made is None else Factor(made, Options())
+    return None if made is None else Factor(made, DEFAULTS)
 
 
 @short_cut(_of_one_tile)

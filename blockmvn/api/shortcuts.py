@@ -36,7 +36,7 @@ def _is_plain(x: object) -> TypeGuard[Array]:
 
 
 def _is_vector(x: object, d: int) -> TypeGuard[Array]:
-    return _is_plain(x) and x.shape == (d,) and bool(np.isfinite(x).all())
+    return _is_plain(x) and x.shape == (d,) and np.count_nonzero(np.isfinite(x)) == d
 
 
 def _replayed(sigma: Sigma, verb: str, name: str, x: Any, mean: Any) -> Array | None:
@@ -101,7 +101,7 @@ def cholesky(sigma: Any) -> Callable[[], Result] | None:
     """What makes the result, whose bookkeeping can wait until it is used."""
     if not _is_one_tile(sigma):
         return None
-    with single_thread():
+    with single_thread(len(sigma) ** 3):
         found = one_tile.factored(sigma)
     return None if found is None else partial(_result_of, found)
 
@@ -126,7 +126,7 @@ def simulate(
         and (mean is None or _is_vector(mean, d))
     ):
         return None
-    with single_thread():
+    with single_thread(max(n, d) * d * d):
         if (found := one_tile.factored(sigma)) is None:
             return None
         z = Normals(n, d, drawn_seed() if seed is None else seed, start).block()

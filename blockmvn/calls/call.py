@@ -18,7 +18,7 @@ from blockmvn.engine import machine
 from blockmvn.engine.direct import job_for
 from blockmvn.engine.dry_run import DryJob, DryRun
 from blockmvn.engine.job import Job
-from blockmvn.engine.options import Options, ProcessMemory
+from blockmvn.engine.options import DEFAULTS, Options, ProcessMemory
 from blockmvn.engine.workspace import Workspace
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.spool import ReadBudget, read_budget, reading_within
@@ -33,7 +33,6 @@ Work = Callable[[Job], Result]
 
 _current: ContextVar["Call"] = ContextVar("call")
 current_call = _current.get
-_DEFAULTS = Options()
 
 
 def public_call(function: Callable[P, T]) -> Callable[P, T]:
@@ -51,7 +50,7 @@ def public_call(function: Callable[P, T]) -> Callable[P, T]:
         rest = {name: resolved(x, name) if name in named else x for name, x in keywords.items()}
         run = {name: x for name, x in rest.items() if name not in named}
         given.update((name, x) for name, x in rest.items() if name in named)
-        options = getattr(given.get("self"), "_options", _DEFAULTS).updated(run)
+        options = getattr(given.get("self"), "_options", DEFAULTS).updated(run)
         if options.overwrite:
             check_arguments(given)
         with Call(options, given.get("out")).entered():

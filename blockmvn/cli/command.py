@@ -1,6 +1,7 @@
 """What surrounds every command: its options, its messages, its report and its exit status."""
 
 import functools
+import gc
 import json
 import logging
 import math
@@ -229,6 +230,9 @@ def _reported(action: Action, values: dict[str, Any]) -> Report:
     """Run a command, and print its report: on stdout, or as a summary if it wrote a result."""
     from blockmvn.api.commands import reading
 
+    if not gc.isenabled():  # `main` has paused it for the imports
+        gc.freeze()
+        gc.enable()
     try:
         with _messages_to_stderr():
             args = Arguments(values)

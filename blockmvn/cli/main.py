@@ -1,5 +1,6 @@
 """The `blockmvn` command."""
 
+import gc
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ _HOMES = {
 
 
 def main() -> None:
+    gc.disable()  # imports make no garbage, and a search for it takes a tenth of their time
     bm._homes.update({name: home for home, names in _HOMES.items() for name in names})
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # how a batch system pre-empts a job
     try:
@@ -31,4 +33,5 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         click.echo("interrupted. The same command resumes.", err=True)
         status = 130
+    gc.freeze()  # nor is any worth finding at the end
     sys.exit(status if isinstance(status, int) else os.EX_OK)

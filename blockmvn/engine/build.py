@@ -3,11 +3,12 @@
 from functools import cache
 from pathlib import Path
 
-from blockmvn.tiles.source import digest
+import xxhash
 
 
 @cache
 def build() -> str:
     """A hash of the package's source. Pickled steps and unfinished runs fit one build only."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return digest([path.read_text("utf-8") for path in files])[:8]
+    files = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    source = b"\0".join(path.read_bytes() for path in files).replace(b"\r", b"")
+    return xxhash.xxh3_128_hexdigest(source)[:8]

@@ -101,6 +101,9 @@ class Options:
         return replace(self, **changes)
 
 
+DEFAULTS = Options()
+
+
 def _checked(name: str, value: Any) -> Any:
     if name == "memory":
         return parse_memory(value)

@@ -1,23 +1,17 @@
 """The Cholesky factor of a small array about which there is nothing to say."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
-import numpy as np
-
-from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import triangular
 from blockmvn.factors.root import Factorization
 from blockmvn.matrices import rounding
-from blockmvn.matrices.validation import Covariance, plainly_symmetric
-from blockmvn.tiles.grid import Array, Axis
-from blockmvn.tiles.source import Held, Source
-from blockmvn.tiles.step import Place
-
-_FIRST = np.zeros(1, np.int64)
+from blockmvn.matrices.validation import plainly_symmetric
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.source import Source
 
 
-@dataclass(frozen=True)
-class OneTile:
+class OneTile(NamedTuple):
     lower: Array
     variances: Array
     least_pivot: float
@@ -35,15 +29,13 @@ class OneTile:
 
 
 def factored(sigma: Array) -> OneTile | None:
-    """By the finish of `cholesky_step`. None leaves to the steps whatever needs a closer look."""
+    """By the kernel of `cholesky_step`. None leaves to the steps whatever needs a closer look."""
     d, variances = len(sigma), sigma.diagonal().copy()
-    if (tile := plainly_symmetric(sigma, variances)) is None:
+    if not 0 < variances.min() <= variances.max() < math.inf:
         return None
-    checked = Covariance(Held(tile), variances, _FIRST, Axis((0, d)), "", None, 0.0)
-    finish = triangular.Factoring(checked, rounding.pivot_floor(d, tile.dtype))
-    try:
-        finish(tile, Place(slice(0, d), slice(0, d), None, tile[:0]))
-    except NotPositiveDefiniteError:
+    # Any other NaN or infinity ends up in a pivot.
+    tile = plainly_symmetric(sigma, variances)
+    if tile is None or triangular.factor_tile(tile, variances) < d:
         return None
     found = OneTile(tile, variances, triangular.least_share(tile.diagonal(), variances))
     plain = triangular.plainly_definite(found.least_pivot, d, tile.dtype, lambda: found.accuracy)

@@ -111,23 +111,33 @@ def _backward(name: str, lower: Source, b: Source, x: Target) -> Step:
     return Step(name, grid, x.dtype, out=x, start=b, product=product, finish=finish)
 
 
-@dataclass(frozen=True)
-class Factoring:
-    """The finish of `cholesky_step`."""
+def _scales(sizes: Array) -> Array:
+    return np.asarray(np.sqrt(np.maximum(sizes, 1e-300)))
 
+
+def factor_tile(tile: Array, sizes: Array, lead: int = 0) -> int:
+    """Factor a diagonal tile whose variances had these sizes. Gives the count of good pivots."""
+    scales = _scales(sizes)
+    flush_tiny(tile, scales * math.sqrt(sizes.min()) + 1e-300)
+    if (good := blas.potrf(tile, lead)) == len(tile):
+        flush_tiny(tile, scales, lower=True)
+    return good
+
+
+@dataclass(frozen=True)
+class _Finish:
     sigma: Covariance
     floor: float
 
     def __call__(self, tile: Array, place: Place) -> Tile:
         sizes = np.abs(self.sigma.variances[place.rows])
-        scales = np.sqrt(np.maximum(sizes, 1e-300))
-        least = math.sqrt(np.abs(self.sigma.variances[place.cols]).min())
-        flush_tiny(tile, scales * least + 1e-300)
         if place.rows != place.cols:
+            scales, least = _scales(sizes), np.abs(self.sigma.variances[place.cols]).min()
+            flush_tiny(tile, scales * math.sqrt(least) + 1e-300)
             if (divided := _divide(tile, place)) is not None:
                 flush_tiny(divided, scales)
             return divided
-        good = blas.potrf(tile, 0 if place.cols.start else blas.leading(tile))
+        good = factor_tile(tile, sizes, 0 if place.cols.start else blas.leading(tile))
         remaining = tile.diagonal().real.astype(np.float64)
         remaining[:good] **= 2
         # potrf passes NaN, and pivots that are positive only by rounding.
@@ -136,7 +146,6 @@ class Factoring:
         if bad.any():
             at = int(bad.argmax())
             raise self._error(place.rows.start + at, float(remaining[at]))
-        flush_tiny(tile, scales, lower=True)
         return tile
 
     def _error(self, index: int, remaining: float) -> NotPositiveDefiniteError:
@@ -161,7 +170,7 @@ def cholesky_step(sigma: Covariance, factor: Target) -> Step:
         out=factor,
         start=sigma.source,
         product=Product(factor, conjugate(factor), sigma.axis, terms=Terms.BEFORE_J),
-        finish=Factoring(replace(sigma, known=None), floor),
+        finish=_Finish(replace(sigma, known=None), floor),
         lower=True,
         first=sigma.first,
     )

@@ -189,12 +189,11 @@ def _average(a: Array, b: Array) -> None:
 
 
 def plainly_symmetric(a: Array, variances: Array) -> Array | None:
-    """A copy of a small real matrix as `validated` passes it on, if it passes beyond doubt."""
-    if not (np.isfinite(a).all() and variances.min() > 0):
-        return None
-    if issymmetric(a):
-        return a.copy()
-    scales, tile = np.sqrt(variances), a.copy()
+    """A copy of a small real matrix as `validated` passes it on, if clearly symmetric."""
+    tile = a.copy()
+    if tile.tobytes() == tile.tobytes("F"):
+        return tile
+    scales = np.sqrt(variances)
     with np.errstate(all="ignore"):
         if not (np.abs(a - a.T) / scales / scales[:, None]).max() < rounding.ARITHMETIC / 2:
             return None

@@ -10,7 +10,7 @@ from blockmvn.tiles.grid import Array, Axis, Grid, length, strips
 from blockmvn.tiles.source import DType, Source, Target, View
 from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, copy
 
-_LONG_ROW = 256
+_LONG_ROW = 512
 
 
 def square(values: Array) -> Array:
@@ -45,7 +45,7 @@ def add_to_rows(tile: Array, vector: Array) -> None:
     if tile.flags.c_contiguous and 1 < times < len(tile):
         whole = len(tile) - len(tile) % times
         long = tile[:whole].reshape(-1, times * len(vector))
-        long += np.repeat(vector[None], times, 0).ravel()
+        long += vector[None].repeat(times, 0).ravel()
         tile = tile[whole:]
     tile += vector
 

@@ -6,9 +6,10 @@ operands and triangles below.
 """
 
 import ctypes
+import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -21,6 +22,9 @@ from blockmvn.tiles.grid import Array
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _TRSM_BASE = 64
+_UNSHARED = 2**17
+"""Multiplications that BLAS leaves to one thread anyway: half of where OpenBLAS begins to share."""
+_NOTHING = nullcontext()
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -202,8 +206,9 @@ class _SingleThread:
         self._depth: dict[int, int] = {}
         """How often each thread has entered. Only its first time counts."""
 
-    def __call__(self) -> "_SingleThread":
-        return self
+    def __call__(self, products: float = math.inf) -> AbstractContextManager[None]:
+        """For work of so many multiplications."""
+        return self if products > _UNSHARED else _NOTHING
 
     def __enter__(self) -> None:
         thread = threading.get_ident()

@@ -87,7 +87,7 @@ def flush_tiny(tile: Array, scales: Array, *, lower: bool = False) -> None:
     half = len(tile) // 2
     rows, cols = slice(None, max(half - 1, 0) if lower else None, -31), half + 1 if lower else None
     sample = np.abs(tile[rows, :cols:29]) / scales[rows, None]
-    if (sample < tiny**0.5).any():
+    if np.count_nonzero(sample < tiny**0.5):
         for band in strips(*tile.shape):
             tile[band][np.abs(tile[band]) < tiny * scales[band, None]] = 0
 
