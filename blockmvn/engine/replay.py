@@ -13,6 +13,7 @@ from blockmvn.engine.options import Options
 from blockmvn.engine.workspace import Workspace
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles
 from blockmvn.tiles import blas
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import DType, Held, Source, Target
 from blockmvn.tiles.step import Runner, copy
@@ -30,16 +31,16 @@ class _Row(ArrayTiles):
 
 
 class Holding(DirectJob):
-    """Copies all that it admits to memory."""
+    """Copies all that it admits to memory, in double precision."""
 
     def __init__(self, tile: int) -> None:
         super().__init__(Options(), Workspace(None, None))
         self.tile = tile
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
-        if isinstance(source, MemoryTiles):
+        if isinstance(source, MemoryTiles) and source.dtype == double():
             return source
-        self.run(copy("read", source, held := MemoryTiles(grid, source.dtype)))
+        self.run(copy("read", source, held := MemoryTiles(grid, double())))
         return held
 
 
