@@ -88,8 +88,9 @@ def peak_mebibytes(line, *more):
     """The peak resident size of a command."""
     arguments = [*line.split(), *map(str, more)]
     return _last_number(
-        "from blockmvn.cli.main import cli\n"
-        f"assert cli.main({arguments!r}, standalone_mode=False) != 1\nprint(status('VmHWM'))"
+        f"import sys\nfrom blockmvn.cli.main import main\nsys.argv[1:] = {arguments!r}\n"
+        "try:\n    main()\nexcept SystemExit as end:\n    assert not end.code\n"
+        "print(status('VmHWM'))"
     )
 
 

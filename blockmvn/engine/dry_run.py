@@ -35,6 +35,10 @@ class _Unwritten(MemoryTiles):
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         out[...] = self.original.block(rows, cols) if self.original else 0
 
+    def known_diagonal(self) -> Array | None:
+        """Tiles in memory know theirs, and stored ones do not."""
+        return None if self.portable else np.broadcast_to(1.0, self.shape[0])
+
     def nbytes(self) -> int:
         return Target.nbytes(self)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from blockmvn.tiles.grid import Array, length, strips
+from blockmvn.tiles.grid import Array, length, shift, strips
 from blockmvn.tiles.source import Source, digest
 
 STREAM_VERSION = 1
@@ -26,7 +26,7 @@ class Stream(IntEnum):
 _ONE = np.float64(1).view(np.uint64)
 _EMPTY = {
     "bit_generator": "Philox",
-    "buffer": np.zeros(4, np.uint64),
+    "buffer": [0] * 4,
     "buffer_pos": 4,
     "has_uint32": 0,
     "uinteger": 0,
@@ -41,12 +41,9 @@ def _generator() -> Any:
     return _own.bits
 
 
-def _columns(words: Array, first: int, count: int) -> Array:
-    """A contiguous copy. NumPy moves short rows much faster as one item each."""
-    if count == LANE:
-        return words
-    rows = np.ndarray(len(words), f"V{8 * count}", words, 8 * first, (8 * LANE,))
-    return rows.copy().view(np.uint64).reshape(-1, count)
+def _as_items(words: Array) -> Array:
+    """NumPy copies short rows much faster as one item each."""
+    return words.view(f"V{8 * words.shape[1]}")
 
 
 class Uniforms(Source):
@@ -61,24 +58,44 @@ class Uniforms(Source):
     ) -> None:
         self.shape, self.seed, self.start, self.stream = (n, d), seed, start, stream
 
-    def transform(self, uniforms: Array) -> Array:
-        return uniforms
+    def transform(self, uniforms: Array) -> None:
+        """Turns them, in place, into the numbers of this table."""
+
+    def _words(self, top: int, cols: slice, out: Array) -> None:
+        """A lane at a time, whose fixed cost is kept low for the sake of short tiles."""
+        bits, counter = _generator(), [(self.start + top) * LANE // 4, 0, int(self.stream), 0]
+        key = [self.seed % 2**64, self.seed >> 64]
+        state = {**_EMPTY, "state": {"counter": counter, "key": key}}
+        bands = [(out[band], (length(band), LANE)) for band in strips(len(out), LANE)]
+        for edge in range(cols.start - cols.start % LANE, cols.stop, LANE):
+            counter[1] = edge // LANE
+            bits.state = state
+            left, right = max(cols.start, edge), min(cols.stop, edge + LANE)
+            for rows, shape in bands:
+                words = bits.random_raw(shape)
+                place = rows[:, left - cols.start : right - cols.start]
+                if right - left == LANE:
+                    place[...] = words
+                else:
+                    _as_items(place)[...] = _as_items(words[:, left - edge : right - edge])
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        bits = _generator()
-        key = np.array([self.seed % 2**64, self.seed >> 64], np.uint64)
-        for lane in range(cols.start // LANE, -(-cols.stop // LANE)):
-            left, right = max(cols.start, lane * LANE), min(cols.stop, (lane + 1) * LANE)
-            counter = [(self.start + rows.start) * LANE // 4, lane, self.stream, 0]
-            bits.state = {**_EMPTY, "state": {"counter": np.array(counter, np.uint64), "key": key}}
+        if out.dtype != np.float64 or not out.flags.c_contiguous:
             for band in strips(len(out), LANE):
-                words = _columns(bits.random_raw((length(band), LANE)), left % LANE, right - left)
-                # As the fraction of a float these 52 bits give 1 + k/2⁵², and so (k + ½)/2⁵².
-                words >>= np.uint64(12)
-                words |= _ONE
-                uniforms = words.view(np.float64)
-                uniforms -= 1 - 2.0**-53
-                out[band, left - cols.start : right - cols.start] = self.transform(uniforms)
+                for some in strips(out.shape[1], length(band)):
+                    part = np.empty((length(band), length(some)))
+                    Uniforms.read(self, shift(band, rows.start), shift(some, cols.start), part)
+                    out[band, some] = part
+            return
+        self._words(rows.start, cols, out.view(np.uint64))
+        for band in strips(out.size, 1):
+            uniforms = out.reshape(-1)[band]
+            # As the fraction of a float these 52 bits give 1 + k/2⁵², and so (k + ½)/2⁵².
+            words = uniforms.view(np.uint64)
+            words >>= np.uint64(12)
+            words |= _ONE
+            uniforms -= 1 - 2.0**-53
+            self.transform(uniforms)
 
     def identity(self) -> str:
         return digest(self.tag, STREAM_VERSION, self.shape, self.seed, self.start, self.stream)
@@ -87,8 +104,8 @@ class Uniforms(Source):
 class Normals(Uniforms):
     tag = "Normals"
 
-    def transform(self, uniforms: Array) -> Array:
-        return np.asarray(ndtri(uniforms, out=uniforms))
+    def transform(self, uniforms: Array) -> None:
+        ndtri(uniforms, out=uniforms)
 
 
 class CircularNormals(Normals):
@@ -103,5 +120,6 @@ class CircularNormals(Normals):
         imaginary = CircularNormals(*self.shape, self.seed, self.start, Stream.IMAGINARY)
         Uniforms.read(imaginary, rows, cols, out.imag)
 
-    def transform(self, uniforms: Array) -> Array:
-        return np.asarray(super().transform(uniforms) * 0.5**0.5)
+    def transform(self, uniforms: Array) -> None:
+        super().transform(uniforms)
+        uniforms *= 0.5**0.5

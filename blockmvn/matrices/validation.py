@@ -241,7 +241,8 @@ def _is_exact(source: Source, axis: Axis) -> bool:
     a = source.values
     if len(axis) == 2 and is_zero(a[axis[1], axis[0]]):
         return False
-    return first_not_finite(a) is None and bool(issymmetric(a))
+    lower = (a[rows, : rows.stop] for rows in axis)
+    return bool(issymmetric(a)) and not any(map(first_not_finite, lower))
 
 
 def validated(run: Runner, sigma: Labelled) -> Covariance:
