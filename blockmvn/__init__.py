@@ -14,6 +14,8 @@ _LATE = (
     "blockmvn.formats.objects.dask_array",
     "dask.system",
     "psutil",
+    "scipy.fft",
+    "scipy.sparse.csgraph",
     "scipy.spatial.distance",
     "tqdm",
 )

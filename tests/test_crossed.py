@@ -47,6 +47,30 @@ KINDS = {
     "float32": Kind("Triangular", SMOOTH, {"dtype": "float32"}, 2e-3),
     "complex": Kind("Triangular", SMOOTH * np.outer(PHASES, PHASES.conj()), {}, 1e-11),
 }
+
+
+def built(roots, matrix):
+    """A row for a structure, which gets NAMES through a diagonal of ones."""
+    scaled = bm.from_correlation(matrix, pd.Series(1.0, NAMES))
+    return Kind(f"Rescaled {roots}", np.asarray(scaled), {}, 1e-10, scaled)
+
+
+def correlations(d):
+    return bm.toeplitz(1 / (1 + np.arange(d)))
+
+
+LOADINGS = pd.DataFrame(ROOT[:, :3], NAMES)
+MODEL = bm.low_rank(LOADINGS) + bm.diagonal(1 + POINTS)
+PRECISION = labelled(np.linalg.inv(SMOOTH))
+UNIT = SMOOTH[:9, :9] / 1.1
+KINDS |= {
+    "factor model": Kind("Semiseparable", MODEL[:], {}, 1e-11, MODEL),
+    "precision": Kind("Inverse Tiled", SMOOTH, {}, 1e-9, bm.from_precision(PRECISION)),
+    "kronecker": built("Crossed Tiled SchurRecursion", bm.kronecker(UNIT, correlations(8))),
+    "blocks": built("Blocks SchurRecursion Tiled", bm.block_diagonal(correlations(63), UNIT)),
+}
+ELSEWHERE = {"Reordered"}
+"""It takes a larger matrix, in tests/factors/test_inverted.py."""
 NO_INVERSE = r"singular \(rank 30 of 72\), so it has no inverse"
 REFUSED = {
     "singular": {
@@ -70,7 +94,8 @@ def labelled(sigma):
 
 
 def nesting(root):
-    return [type(root).__name__, *(nesting(root.inner) if hasattr(root, "inner") else ())]
+    inside = [root.inner] if hasattr(root, "inner") else getattr(root, "parts", ())
+    return [type(root).__name__, *(name for part in inside for name in nesting(part))]
 
 
 def test_every_root_has_a_row():
@@ -79,7 +104,8 @@ def test_every_root_has_a_row():
 
     bm.cholesky([[1.0]])  # loads the table of roots
     ours = {root.__name__ for root in below(Root) if root.__module__.startswith("blockmvn.")}
-    assert ours == {name for kind in KINDS.values() for name in kind.roots.split()}
+    tested = {name for kind in KINDS.values() for name in kind.roots.split()}
+    assert ours == tested | ELSEWHERE | {"RowWise"}
 
 
 def operations(factor, sigma):

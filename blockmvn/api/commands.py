@@ -19,7 +19,10 @@ from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine import dry_run
 from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.factors.structured import structure_of
 from blockmvn.formats.hints import Without
+from blockmvn.formats.labels import text_of
+from blockmvn.formats.reader import read_names
 from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.arrays import MatrixLike, is_column, load
 from blockmvn.storage.locations import folder_at
@@ -55,6 +58,11 @@ def process_memory(memory: str | int) -> int:
     return ProcessMemory(parse_memory(memory))
 
 
+def names_in(path: str) -> list[str]:
+    """The one column of a file, as labels."""
+    return list(map(text_of, read_names(path, None)))
+
+
 def countdown(d: int) -> Array:
     return np.arange(whole_number("d", d, 1, MOST_VARIABLES), 0, -1)
 
@@ -64,6 +72,7 @@ def describe(source: MatrixLike) -> dict[str, Any]:
     array = factor._lower if factor else load(source, "the matrix")
     shape, labels = array.shape, array.labels
     return {
+        **({"structure": found} if (found := structure_of(array.source)) else {}),
         **array.notes,
         "shape": list(shape),
         "d": factor._factor.d if factor else shape[-1],
@@ -96,5 +105,6 @@ def plan(
         "peak_memory": run.peak_memory,
         "estimated_seconds": round(run.seconds, 2),
         "disk": run.disk,
+        **({"structure": found} if (found := run.jobs[-1].structure) else {}),
         "free_disk": (place.free() or (0, None))[1],
     }

@@ -16,11 +16,12 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.factors.root import Factorization, Method
+from blockmvn.factors.structured import structure_of
 from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
+from blockmvn.matrices.precision import Precision
 from blockmvn.matrices.validation import validated
-from blockmvn.stats import complement, conditioning
-from blockmvn.stats.conditioning import Conditioned
+from blockmvn.stats import conditioning, markov
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
@@ -30,6 +31,7 @@ from blockmvn.tiles.names import chosen
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
 
+Conditioned = conditioning.Conditioned | markov.ByPrecision
 Variables = Iterable[int | str] | int | str
 
 
@@ -70,6 +72,7 @@ class _Given(Sigma):
                 "prior mean": self.prior,
             },
             span=d,
+            banded=structure_of(self.sigma.source) in ("precision", "diagonal plus low rank"),
         )
         self.found: Conditioned | None = None
         self.factor: Factorization | None = None
@@ -80,11 +83,15 @@ class _Given(Sigma):
 
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
-            order, sigma = np.argsort(self.given), validated(job, self.sigma)
+            order, source = np.argsort(self.given), self.sigma.source
             values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
-            self.found = conditioning.condition(
-                job, sigma, self.given[order], values[order], mean, self.method(job)
-            )
+            known = self.given[order], values[order], mean
+            if isinstance(source, Precision) and source.chosen is None:
+                sigma = validated(job, self.sigma, entries=False)
+                self.found = markov.condition(job, sigma, source, *known)
+            else:
+                sigma = validated(job, self.sigma)
+                self.found = conditioning.condition(job, sigma, *known, self.method(job))
             self.tile = job.tile
             if self.found.caveat:
                 messages.warn(self.found.caveat)
@@ -96,7 +103,7 @@ class _Given(Sigma):
 
     def factorize(self, job: Job) -> Factorization:
         if job.workspace.keeps or not self.factor:  # a resumable job always takes the same steps
-            factor = conditioning.conditional_factor(job, self.conditioned(job), self.method(job))
+            factor = self.conditioned(job).factor(job, self.method(job))
             if job.workspace.keeps:
                 return factor
             self.factor = factor
@@ -192,7 +199,7 @@ class Conditional:
 
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
-            complement.write_complement(job, given.conditioned(job).parts, given.method(job), s)
+            given.conditioned(job).write_covariance(job, given.method(job), s)
             return Result("covariance", {"data": as_square(s, given.labels)})
 
         return deliver(given.request("conditional covariance", returns=given.d**2), work)

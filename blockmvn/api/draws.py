@@ -47,8 +47,14 @@ def draw(
 
     def work(job: Job) -> Result:
         # Room for the samples is found first, so that a lack of it shows before the long part.
-        x = job.result(Grid.table(n, sigma.d, job.tile), sigma.dtype)
-        factor = sigma.factorize(job)
+        if sigma.banded:  # its root chooses the chunks
+            nbytes = 0 if job.workspace.keeps else n * sigma.d * sigma.dtype.itemsize
+            with job.holding(nbytes, "the result"):
+                factor = sigma.factorize(job)
+            x = job.result(factor.root.table(n, job.tile), sigma.dtype)
+        else:
+            x = job.result(Grid.table(n, sigma.d, job.tile), sigma.dtype)
+            factor = sigma.factorize(job)
         center = values_of(given) if given else sigma.own_mean()
         if shaped and not factor.variances.all():
             constant = messages.variable(int(factor.variances.argmin()), labels)

@@ -18,9 +18,10 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.objects.frames import index_of, is_frame
 from blockmvn.formats.reader import read_keys, read_names
 from blockmvn.inputs.alignment import matching, unique
-from blockmvn.inputs.arrays import MatrixLike, is_column, is_path, load, one_of, real
+from blockmvn.inputs.arrays import MatrixLike, is_column, is_path, load, number, one_of, real
 from blockmvn.inputs.groups import names_in, names_of, numbered
 from blockmvn.stats import estimation
+from blockmvn.stats.shrinkage import RULES
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
@@ -80,6 +81,7 @@ def covariance(
     groups: Any = None,
     correlation: bool = False,
     missing: str | None = None,
+    shrinkage: str | float | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
     """The sample covariance of the columns of x, over n minus the number of groups.
@@ -99,6 +101,9 @@ def covariance(
     missing : {"drop", "pairwise"}, optional
         Use the complete rows, or for each pair the rows that have both, which can give an
         indefinite matrix. By default a missing value is refused.
+    shrinkage : {"ledoit-wolf", "oas"} or float, optional
+        Give (1 − s) S + s μ I, where μ is the mean variance and s is this number from 0 to 1, or
+        is estimated. As in scikit-learn, S is then over n. A result at `out` records s.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.
@@ -112,7 +117,8 @@ def covariance(
     ------
     BlockMVNError
         If x has infinity, an unexpected missing value or no more usable rows than groups; if
-        `correlation` meets a constant column; or if "pairwise" comes with `groups`.
+        `correlation` meets a constant column; or if "pairwise" comes with `groups` or
+        `shrinkage`.
 
     Examples
     --------
@@ -126,6 +132,12 @@ def covariance(
     missing = None if missing is None else one_of("missing", missing, ("drop", "pairwise"))
     if missing == "pairwise" and groups is not None:
         raise InputError('missing="pairwise" cannot be pooled within groups. Use missing="drop".')
+    if isinstance(shrinkage, str):
+        one_of("shrinkage, if it is not a number,", shrinkage, RULES)
+    elif shrinkage is not None and (shrinkage := number("shrinkage", shrinkage, zero=True)) > 1:
+        raise InputError(f"shrinkage is a share from 0 to 1, not {shrinkage:g}.")
+    if missing == "pairwise" and shrinkage is not None:
+        raise InputError('`shrinkage` needs whole rows, so use missing="drop", not "pairwise".')
     table, groups = _table_and_groups(x, groups)
     n, d = real(table, "covariance").source.shape
     if n < 2 or not d:
@@ -142,11 +154,9 @@ def covariance(
 
     def work(job: Job) -> Result:
         target = job.result(Grid.square(d, job.tile), np.dtype(np.float64))
-        used = estimation.covariance(job, table, pooled, missing, correlation, target)
-        return Result("covariance", {"data": as_square(target, labels)}, {"n": used})
+        found = estimation.covariance(job, table, pooled, missing, correlation, target, shrinkage)
+        return Result("covariance", {"data": as_square(target, labels)}, found)
 
     inputs = {"x": table, "groups": Labelled(pooled.codes) if pooled else None}
-    request = Request(
-        "covariance", workload, inputs, settings={"correlation": correlation, "missing": missing}
-    )
-    return deliver(request, work)
+    settings = {"correlation": correlation, "missing": missing, "shrinkage": shrinkage}
+    return deliver(Request("covariance", workload, inputs, settings=settings), work)

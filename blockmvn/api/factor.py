@@ -116,7 +116,7 @@ class Factor(FactorMethods):
     @property
     def permutation(self) -> Array | None:
         """The order in which variables were eliminated, or None if it is the user's."""
-        return None if self._factor.root.triangular else self._factor.root.order
+        return self._factor.root.permutation
 
     @property
     def jitter(self) -> float:
@@ -130,6 +130,8 @@ class Factor(FactorMethods):
 
     def __repr__(self) -> str:
         where = messages.printable(self._lower.name) if self._lower.path else "temporary"
+        structure = self._factor.root.facts.get("structure")
+        where = f"structure {structure}, {where}" if structure else where
         return (
             f"<blockmvn.Factor of {self._factor.d:,} variables, rank {self.rank:,}, "
             f"logdet {self.logdet:.10g}, {self._lower.source.dtype}, {where}>"

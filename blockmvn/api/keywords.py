@@ -43,6 +43,7 @@ class CovarianceOptions(RunOptions, total=False):
     groups: Any
     correlation: bool
     missing: str | None
+    shrinkage: str | float | None
 
 
 class LatentOptions(RunOptions, total=False):

@@ -1,12 +1,14 @@
 """A matrix that is read when it is asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar, Unpack
+from numbers import Real
+from typing import Any, TypeVar, Unpack, cast, overload
 
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api.products import diagonal_of, multiplying
 from blockmvn.calls.call import Call, Work, current_call, public_call
 from blockmvn.calls.request import Request
 from blockmvn.calls.stored_factor import with_mean
@@ -14,11 +16,13 @@ from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
-from blockmvn.inputs import slicing
-from blockmvn.inputs.arrays import Opened
+from blockmvn.inputs import operands, slicing
+from blockmvn.inputs.arrays import MatrixLike, Opened, covariance_from
 from blockmvn.inputs.labelled_array import as_numpy
+from blockmvn.matrices import algebra
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.composed import Composed
 from blockmvn.tiles.grid import Array, Grid, strips
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import DType, Source
@@ -33,6 +37,9 @@ class Matrix(Opened):
     Get one from `open`, `kernel` and the like, or from a call with `out`. It takes NumPy's
     indexing, and labels in place of positions. A slice, like `np.asarray`, is a NumPy array: it is
     read whole whatever `memory` says, and is refused only if the machine cannot hold it.
+
+    Covariances compose lazily, matched by name: `a + b`, `a - b`, the entrywise `a * b`, `c * a`
+    and `a / c`. With a NumPy array the result is an array.
 
     Examples
     --------
@@ -91,6 +98,178 @@ class Matrix(Opened):
         labels = f", labels {messages.listing(array.labels, 3)}" if array.labels else ""
         shape = " × ".join(f"{size:,}" for size in self.shape)
         return f"<blockmvn.Matrix {shape} {self.dtype}, {messages.printable(array.name)}{labels}>"
+
+    def _is_covariance(self) -> bool:
+        array = self._array
+        square = array.ndim == 2 and array.shape[0] == array.shape[1] > 0
+        return square and array.dimensions == SQUARE and array.notes.get("kind") != "factor"
+
+    def _joined(self, how: Callable[[Source, Source], Source], name: str, other: Any) -> Any:
+        if not isinstance(other, Matrix):
+            return NotImplemented
+        return Matrix(operands.joined(how, name, covariance_from(self), covariance_from(other)))
+
+    def _scaled(self, weight: Any, *, divide: bool = False) -> Any:
+        """NumPy's own scalars give an array of anything but a covariance, as they always did."""
+        numpy = isinstance(weight, np.generic)
+        if not isinstance(weight, Real) or (numpy and not self._is_covariance()):
+            return NotImplemented
+        if divide and not weight:
+            raise InputError(f"{self._array.name} cannot be divided by 0.")
+        factor = 1 / float(weight) if divide else float(weight)
+        return Matrix(operands.scaled(factor, covariance_from(self)))
+
+    @overload
+    def __add__(self, other: "Matrix") -> "Matrix": ...
+    @overload
+    def __add__(self, other: Array) -> Array: ...
+    def __add__(self, other: Any) -> Any:
+        return self._joined(algebra.add, "the sum", other)
+
+    def __radd__(self, other: int) -> "Matrix":
+        return self if type(other) is int and other == 0 else NotImplemented  # as `sum` begins
+
+    @overload
+    def __sub__(self, other: "Matrix") -> "Matrix": ...
+    @overload
+    def __sub__(self, other: Array) -> Array: ...
+    def __sub__(self, other: Any) -> Any:
+        return self._joined(algebra.subtract, "the difference", other)
+
+    @overload
+    def __mul__(self, other: "Matrix | float | np.number[Any]") -> "Matrix": ...
+    @overload
+    def __mul__(self, other: Array) -> Array: ...
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Matrix):
+            return self._joined(algebra.entrywise, "the product", other)
+        return self._scaled(other)
+
+    def __rmul__(self, other: float) -> "Matrix":
+        return cast(Matrix, self._scaled(other))
+
+    def __truediv__(self, other: "float | np.number[Any]") -> "Matrix":
+        return cast(Matrix, self._scaled(other, divide=True))
+
+    def __matmul__(self, x: MatrixLike) -> Any:
+        """`multiply`. What that does not take is left to NumPy and Dask."""
+        odd = isinstance(x, np.ndarray) and not (0 < x.ndim <= 2 and np.isfinite(x).all())
+        if odd or self.ndim != 2 or hasattr(x, "dask"):
+            return np.asarray(self) @ x
+        found = self.multiply(x)
+        if hasattr(x, "iloc") and x.ndim == 2:
+            return type(x)(np.asarray(found), self._array.rows or None, x.columns)
+        return found
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        """NumPy reads a Matrix whole, except for `scalar * a` and `array @ a` of a covariance."""
+        left = inputs[0]
+        if method == "__call__" and not keywords and inputs[1:] and inputs[1] is self:
+            if ufunc is np.multiply and isinstance(left, np.floating | np.integer):
+                return self._scaled(left) if self._is_covariance() else left * np.asarray(self)
+            by_rows = ufunc is np.matmul and isinstance(left, np.ndarray) and 0 < left.ndim <= 2
+            source = self._array.source
+            if by_rows and (source.symmetric or isinstance(source, Composed)):
+                return np.conj(self @ np.conj(left).T).T
+        if any(isinstance(x, Matrix) for x in keywords.get("out", ())):
+            return NotImplemented
+        if isinstance(keywords.get("where"), Matrix):
+            keywords["where"] = np.asarray(keywords["where"])
+        arrays = (np.asarray(x) if isinstance(x, Matrix) else x for x in inputs)
+        return getattr(ufunc, method)(*arrays, **keywords)
+
+    def take(self, variables: Any) -> "Matrix":
+        """The covariance of some variables, in the order given.
+
+        Parameters
+        ----------
+        variables : iterable of int or str, or a mask
+            Positions or labels, each at most once, or True for each variable to keep.
+
+        Returns
+        -------
+        Matrix
+            Lazy, with the labels, points and structure that those variables keep.
+
+        Raises
+        ------
+        BlockMVNError
+            If this is not square, or a variable is unknown or occurs twice.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> bm.toeplitz([3, 2, 1]).take([2, 0])[:].tolist()
+        [[3.0, 1.0], [1.0, 3.0]]
+        """
+        return Matrix(operands.taken(covariance_from(self), variables), self._options)
+
+    @overload
+    def multiply(self, x: MatrixLike, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
+    @overload
+    def multiply(self, x: MatrixLike, out: Location, **options: Unpack[RunOptions]) -> "Matrix": ...
+    @public_call
+    def multiply(
+        self, x: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
+    ) -> Any:
+        """This matrix times x, by its structure or a tile at a time. `a @ x` is the same.
+
+        Parameters
+        ----------
+        x : path, Matrix, array_like or data frame, shape (d,) or (d, m)
+            Finite numbers. Its rows are matched to the columns of this matrix by name.
+        out : path or URL, optional
+            Where to write the result; the suffix picks the format. Without it, the result must fit
+            in `memory`.
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray or Matrix
+            In double precision, with the rows of this matrix. A `Matrix` if `out` is given.
+
+        Raises
+        ------
+        BlockMVNError
+            If x has another length, other names or a gap.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> bm.diagonal([1, 2]).multiply([10, 10]).tolist()
+        [10.0, 20.0]
+        """
+        return deliver(*multiplying(self._array, x))
+
+    @public_call
+    def diagonal(self, **options: Unpack[RunOptions]) -> Array:
+        """The variances.
+
+        Parameters
+        ----------
+        **options
+            `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+            "Run options" in docs/reference.md.
+
+        Returns
+        -------
+        ndarray, shape (d,)
+            With the labels of this matrix.
+
+        Raises
+        ------
+        BlockMVNError
+            If this is not square.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> bm.kronecker([[1, 0], [0, 2]], bm.toeplitz([3, 1])).diagonal().tolist()
+        [3.0, 3.0, 6.0, 6.0]
+        """
+        return cast(Array, deliver(*diagonal_of(self._array)))
 
     def to_dask(self) -> Any:
         """The matrix as a lazy Dask array.

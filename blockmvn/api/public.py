@@ -1,9 +1,17 @@
 """Every public name."""
 
+from blockmvn.api.building import block_diagonal as block_diagonal
+from blockmvn.api.building import diagonal as diagonal
+from blockmvn.api.building import from_precision as from_precision
+from blockmvn.api.building import identity as identity
+from blockmvn.api.building import kronecker as kronecker
+from blockmvn.api.building import low_rank as low_rank
 from blockmvn.api.conditional import Conditional as Conditional
 from blockmvn.api.conditional import condition as condition
 from blockmvn.api.dependence import iman_conover as iman_conover
 from blockmvn.api.dependence import latent_correlation as latent_correlation
+from blockmvn.api.eigenpairs import Eigen as Eigen
+from blockmvn.api.eigenpairs import eigen as eigen
 from blockmvn.api.estimate import covariance as covariance
 from blockmvn.api.factor import Factor as Factor
 from blockmvn.api.factor import open_factor as open_factor

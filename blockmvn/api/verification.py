@@ -121,7 +121,8 @@ def _residual(
     order = matching(unfactored.labels, found.labels, unfactored.matrix.name, "the factor")
 
     def work(job: Job) -> tuple[checking.Residual, float | None]:
-        checked, admitted = validated(job, unfactored.matrix), found.admitted(job)
+        entries = not unfactored.banded or "tolerance" in found.root.facts
+        checked, admitted = validated(job, unfactored.matrix, entries=entries), found.admitted(job)
         return checking.compare(job, admitted, checked, order, None if all_tiles else 16)
 
     unfactored.tile = found.tile

@@ -30,6 +30,7 @@ class Replays:
         self._allowed = (
             d == factor.rank <= min(_MOST_VARIABLES, _MOST_TILES * factor.tile)
             and root.triangular
+            and root.layout() is None
             and root.dtype.kind == "f"
             and stays_here(options)
             and not (lower.warning or (path and self._version is None))

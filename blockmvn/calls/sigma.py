@@ -16,7 +16,7 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
 from blockmvn.engine.replay import Replay
 from blockmvn.errors import InputError
-from blockmvn.factors import advice, sensitivity
+from blockmvn.factors import advice, sensitivity, structured
 from blockmvn.factors.choice import factorize
 from blockmvn.factors.compressed import finest
 from blockmvn.factors.root import Factorization, Method
@@ -54,6 +54,8 @@ class Sigma(ABC):
     width: int | None = None
     """The rank, if it is known."""
     tolerance: float | None = None
+    banded: bool = False
+    """Its root is likely to have a structure, and so to work on bands of whole rows."""
     span: int = 0
     """The size of the largest matrix involved, if that is not d."""
     usual_tile: int | None = None
@@ -124,7 +126,8 @@ class Sigma(ABC):
             itemsize=itemsize,
             tile=self.tile,
             rows=n,
-            compressed=bool(self.tolerance),
+            compressed=bool(self.tolerance) and not self.banded,
+            banded=self.banded,
         )
         return Request(operation, workload, inputs, settings={**self.settings, **settings})
 
@@ -141,6 +144,7 @@ class Factored(Sigma):
             mean=lower.mean,
             tile=factor.tile,
             width=factor.rank,
+            banded=factor.root.layout() is not None,
         )
         self.factor, self._replays = factor, Replays(factor, lower, options)
 
@@ -238,16 +242,19 @@ class Unfactored(Sigma):
             settings={"dtype": dtype.name, "jitter": jitter, "tolerance": tolerance},
             mean=self.matrix.mean,
             tolerance=tolerance,
+            banded=structured.may_apply(source, self.method),
         )
 
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
-        if not self.tolerance:
+        if not self.tolerance and not self.banded:
             share = lower_share(job.envelope(self.matrix.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
         method = replace(self.method, usual_tile=self.ordering_tile(job))
-        factor = factorize(job, validated(job, self.matrix), method, room)
+        method = replace(method, stored=lasting and job.workspace.keeps)
+        factor = factorize(job, validated(job, self.matrix, entries=not self.banded), method, room)
+        job.structure = factor.root.facts.get("structure")
         if factor.jitter is not None:
             messages.log.info(
                 f"jitter {factor.jitter:g}: each variance was multiplied by 1 + jitter"

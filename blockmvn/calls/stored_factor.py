@@ -21,7 +21,9 @@ def facts(factor: Factorization) -> dict[str, Any]:
     return {"d": root.d, "rank": root.rank, "logdet": logdet, **jitter, **root.facts}
 
 
-def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> Labelled:
+def stored_vector(
+    job: Job, name: str, values: Array, labels: Labels | None, dim: str = "variable"
+) -> Labelled:
     """One number for each variable, kept beside a result."""
     column = Portable(values[:, None])
     if not job.workspace.keeps:
@@ -29,7 +31,7 @@ def stored_vector(job: Job, name: str, values: Array, labels: Labels | None) -> 
     grid = Grid.regular(column.shape, (min(max(job.tile**2, 1024), STRIP), 1))
     target = job.result(grid, values.dtype, name=name, vector=True)
     job.run(copy("write", column, target))
-    return Labelled(target, rows=labels, ndim=1)
+    return Labelled(target, rows=labels, ndim=1, dims=None if dim == "variable" else (dim, ""))
 
 
 def with_mean(job: Job, arrays: dict[str, Labelled], mean: Array | None) -> dict[str, Labelled]:
@@ -58,6 +60,10 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     found = {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
     if factor.accuracy > EPS:
         found["input_precision"] = factor.accuracy
+    if layout := factor.root.layout():
+        return Result(
+            "factor", arrays, {**found, "dtype": factor.root.dtype.name, "layout": layout}
+        )
     return Result("factor", arrays, found)
 
 
@@ -79,7 +85,8 @@ def lower_of(result: Result, factor: Factorization) -> Labelled:
     """R, with the path and the notes of the first array that it is stored in."""
     stored, root = result.arrays[next(iter(factor.root.arrays()))], factor.root
     lower = replace(stored, source=root.matrix(), rows=factor.labels, ndim=2)
-    lower = replace(lower, notes={**lower.notes, **result.facts}, mean=vector_of(result, "mean"))
+    notes = {key: x for key, x in {**lower.notes, **result.facts}.items() if key != "layout"}
+    lower = replace(lower, notes=notes, mean=vector_of(result, "mean"))
     if root.triangular:
         return replace(lower, cols=factor.labels, dims=SQUARE)
     return replace(lower, dims=("variable", "component"))

@@ -17,6 +17,7 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
+from blockmvn.cli.description import described, is_description
 from blockmvn.cli.flags import Decorator
 
 Report = Mapping[str, Any]
@@ -108,7 +109,11 @@ class Arguments:
 
     def matrix(self, path: str, *, main: bool = True) -> Any:
         """A covariance, opened as the flags say. A stored factor stays a path."""
-        if main:
+        if is_description(path):
+            if stray := self.given(*flags.READING, *["columns"] * main):
+                raise click.UsageError(f"--{next(iter(stray))} goes in {path}, beside its file.")
+            matrix = described(path)
+        elif main:
             matrix = self.table(path, *flags.READING)
         else:
             matrix = self.opened(path, **self.given(*flags.READING))

@@ -1,40 +1,14 @@
 """`blockmvn run`: commands written down in a TOML file."""
 
-import json
 import os
-import tomllib
-from difflib import get_close_matches
-from typing import Any, NoReturn
+from typing import Any
 
 import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
 from blockmvn.cli.command import Arguments, Report, cli, command
-
-
-def _load(path: str) -> dict[str, Any]:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(2**24)
-        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-        config = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        if "\ufffd" in str(config):  # a comment may be in any code page
-            raise UnicodeError
-        return config
-    except OSError as error:
-        raise bm.BlockMVNError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeError:
-        raise bm.BlockMVNError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise bm.BlockMVNError(f"{path} is not valid TOML: {error}.") from None
-
-
-def _refuse_unknown(what: str, name: str, known: list[str], where: str) -> NoReturn:
-    close = get_close_matches(name, known, 1)
-    hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known)}."
-    raise bm.BlockMVNError(f"{where}: unknown {what} {json.dumps(name)}. {hint}")
+from blockmvn.cli.toml_file import load, refuse_unknown
 
 
 def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
@@ -76,7 +50,7 @@ def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
 
 def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, dict[str, Any]]]:
     """Every step with its values, all checked before the first one runs."""
-    shared = _load(path)
+    shared = load(path)
     commands = _commands(cli)
     folder = os.path.dirname(path)
     steps = shared.pop("step", [{}])
@@ -86,11 +60,11 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
     for number, step in enumerate(steps, 1):
         where = f"{path}, step {number}" if len(steps) > 1 else path
         if (name := str(step.pop("command", default)).replace("_", "-")) not in commands:
-            _refuse_unknown("command", name, list(commands), where)
+            refuse_unknown("command", name, list(commands), where)
         params = {str(p.name): p for p in commands[name].params if p.name != "json"}
         known |= set(params)
         if unknown := [key for key in step if key not in params]:
-            _refuse_unknown("key", unknown[0], list(params), where)
+            refuse_unknown("key", unknown[0], list(params), where)
         given = {key: value for key, value in {**shared, **step}.items() if key in params}
         values = {key: _values(params[key], value, folder, where) for key, value in given.items()}
         values.update({key: value for key, value in overrides.items() if key in params})
@@ -98,7 +72,7 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
         lacks += [f"{where}: {name} needs the key {key}." for key in missing]
         checked.append((commands[name], values))
     if unknown := [key for key in shared if key not in known]:
-        _refuse_unknown("key", unknown[0], sorted(known), path)
+        refuse_unknown("key", unknown[0], sorted(known), path)
     if lacks:
         raise bm.BlockMVNError(lacks[0])
     return checked

@@ -5,6 +5,7 @@ import click
 import blockmvn as bm
 from blockmvn.cli import flags
 from blockmvn.cli.command import Arguments, Report, cli, command
+from blockmvn.cli.description import described, is_description
 
 
 @command(
@@ -34,11 +35,14 @@ def info(args: Arguments) -> Report:
     click.option(
         "--missing", type=click.Choice(["drop", "pairwise"]), help="Default: refuse missing values."
     ),
+    click.option(
+        "--shrinkage", type=flags.NumberOrName(), help="ledoit-wolf, oas, or a share from 0 to 1."
+    ),
 )
 def covariance(args: Arguments) -> Report:
     """The sample covariance of the rows of DATA."""
     table = args.table(args.data, "name", *flags.TEXT, table=True, groups=args.groups)
-    settings = args.given("groups", "correlation", "missing")
+    settings = args.given("groups", "correlation", "missing", "shrinkage")
     return args.write(bm.covariance, table, **settings)
 
 
@@ -86,6 +90,8 @@ def verify(args: Arguments) -> Report:
 def plot(args: Arguments) -> Report:
     """Draw samples or a matrix."""
     settings = args.given("kind", "variables", "sigma", "row")
+    if is_description(args.sigma):
+        settings["sigma"] = described(args.sigma)
     source = args.matrix(args.source, main=not (args.points or args.columns))
     points = args.points and args.table(args.points)
     bm.plot(source, args.out, points=points, **settings, **args.run)

@@ -24,6 +24,13 @@ class PathOrNumber(PathType):
             return value
 
 
+class NumberOrName(click.types.StringParamType):
+    name = "name|number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return PathOrNumber().convert(value, param, ctx)
+
+
 class Distribution(click.types.StringParamType):
     name = "name(parameters)"
 

@@ -9,6 +9,7 @@ from blockmvn import messages
 from blockmvn.engine import machine
 from blockmvn.engine.options import ProcessMemory
 from blockmvn.errors import BudgetError
+from blockmvn.tiles.bands import TILES as BAND_TILES
 from blockmvn.tiles.grid import STRIP, table_height
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Step
@@ -37,6 +38,11 @@ TASK_SHARE = 0.8
 """Of `Workload.task_bytes`, what a task cannot do without. The rest allows for spare tiles."""
 
 
+def _allocated(sources: Sequence[Source], tile_bytes: int) -> int:
+    """By the hungriest of them, to read a tile."""
+    return max((x.workspace + x.temporaries * tile_bytes for x in sources), default=0)
+
+
 @dataclass(frozen=True)
 class Footprint:
     """The sizes, in entries, of what one task holds."""
@@ -53,13 +59,14 @@ class Footprint:
     def of(cls, step: Step) -> "Footprint":
         height, width = step.grid.chunk
         inner = step.product.inner.tile if step.product else 0
+        largest = 0 if step.cost else max(height * width, height * inner, width * inner)
         return cls(
             height * width,
             height * inner,
             width * inner,
             step.spare * height * width,
             step.dtype.itemsize,
-            max((source.workspace for source in step.sources()), default=0),
+            step.workspace + _allocated(step.sources(), largest * step.dtype.itemsize),
         )
 
     def slots(self, height: int, width: int) -> tuple[int, int]:
@@ -95,6 +102,8 @@ def memory_for(usable_bytes: int) -> int:
 
 def largest_group(step: Step, budget: int) -> tuple[int, int]:
     """Grow a group of tiles on whichever side saves more reading, while it fits in `budget`."""
+    if step.cost:
+        return 1, 1
     footprint = Footprint.of(step)
     (tile_height, tile_width), (rows, cols) = step.grid.chunk, step.grid.counts
     # Without a product there is nothing to share, and a group only saves on tasks.
@@ -169,14 +178,21 @@ class Workload:
     rows: int = STRIP
     """The most observations in any table of the job."""
     compressed: bool = False
+    banded: bool = False
+    """It works on bands of whole rows, which take more tiles' worth of memory."""
 
     def choose(self, given: int | None, room: int) -> int:
         """Keep a given tile size. Otherwise halve the usual one until a task fits in `room`."""
         tile = min(given or self._preferred(), max(self.d, 1))
         bounded = not given and room < sys.maxsize // 2
-        while bounded and tile > _SMALLEST_TILE and self.task_bytes(tile) > room:
+        while bounded and tile > _SMALLEST_TILE and self._wanted(tile) > room:
             tile = -(-tile // 2)
         return tile
+
+    def _wanted(self, tile: int) -> int:
+        """Bands get smaller tiles already when two of them would not fit."""
+        bands = (2 * BAND_TILES - 2) * tile * tile * self.itemsize if self.banded else 0
+        return self.task_bytes(tile) + bands
 
     def _preferred(self) -> int:
         """Eight tiles a side keep the cores busy, and 512 a tile keeps BLAS efficient."""
@@ -193,7 +209,7 @@ class Workload:
         """Enough for the hungriest step of any algorithm, one tile at a time."""
         tile = max(1, min(tile, self.d))
         table = max(tile * tile, min(self.rows, table_height(self.d, tile)) * tile)
-        workspace = max((source.workspace for source in self.inputs), default=0)
+        workspace = _allocated(self.inputs, tile * tile * self.itemsize)
         product = Footprint(
             table,
             left=table,

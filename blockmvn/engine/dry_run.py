@@ -1,6 +1,7 @@
 """A job that records its steps and arrays, and computes nothing."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,7 @@ from blockmvn.storage.locations import folder_at
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.source import DType, Source, Target
-from blockmvn.tiles.step import Step, envelope
+from blockmvn.tiles.step import Items, Step, T, envelope
 
 MOST_ROWS = 2**24 + 1
 """Rows of samples are all alike, so beyond this many their cost is taken in proportion."""
@@ -100,14 +101,21 @@ class DryJob(Job):
         widths = np.interp(rows, some, some - envelope(source, axis, some.tolist()))
         return np.asarray(rows - np.round(widths).astype(np.int64))
 
+    def _rate(self) -> float:
+        self._gemm_rate = self._gemm_rate or machine.gemm_rate(self.tile)
+        return self._gemm_rate
+
+    def counted(self, name: str, items: Items[T], operations: float) -> Iterable[T]:
+        self.record.seconds += operations / self._rate()
+        return ()
+
     def run(self, step: Step) -> dict[tuple[int, int], Any]:
         record = self.record
-        if isinstance(step.out, _Unwritten) and not step.product:
+        if isinstance(step.out, _Unwritten) and not (step.product or step.cost):
             step.out.original = step.start
         if math.prod(step.grid.shape):
             workers, memory = self.layout(step)
-            self._gemm_rate = self._gemm_rate or machine.gemm_rate(self.tile)
-            cost = forecast.cost(step, workers, memory, self._gemm_rate)
+            cost = forecast.cost(step, workers, memory, self._rate())
             record.workers = max(record.workers, workers)
             record.peak_memory = max(record.peak_memory, self.budget.memory_with(cost.nbytes))
             record.tasks += round(cost.tasks * record.times(step.grid))

@@ -1,7 +1,8 @@
 """One call's run: it finds room for the arrays that an algorithm asks for, and runs its steps."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles, paged_bytes
+from blockmvn.tiles.composed import Composed
 from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
 from blockmvn.tiles.source import DType, Receipt, Source, Target, View
-from blockmvn.tiles.step import Step, envelope
+from blockmvn.tiles.step import Items, Step, T, envelope
 
 if TYPE_CHECKING:
     from blockmvn.engine.cluster import Cluster
@@ -45,6 +47,8 @@ class Job:
         self.cluster, self.threads, self.budget = self._means()
         self.d = self.tile = 0
         self.seed = 0
+        self.structure: str | None = None
+        """That of the factor that it made, for a plan."""
         self.resumed = False
         self.began = False
         """A step has started, so there may be work to keep."""
@@ -102,6 +106,26 @@ class Job:
             if nbytes > self.room - TASK_SHARE * self._task_bytes:
                 raise self.budget.short_of(nbytes + self._task_bytes, what, or_else)
             self.budget.holdings[object()] = nbytes
+
+    @contextmanager
+    def holding(self, nbytes: int, what: str) -> Iterator[None]:
+        before = set(self.budget.holdings)
+        self.reserve(nbytes, what)
+        own = set(self.budget.holdings) - before
+        try:
+            yield
+        finally:
+            for key in own:
+                del self.budget.holdings[key]
+
+    def fits(self, nbytes: int) -> bool:
+        return nbytes <= max(SLIGHT, self.room - 2 * self._task_bytes)
+
+    def counted(self, name: str, items: Items[T], operations: float) -> Iterable[T]:
+        with messages.bar(name, len(items), self.options.progress and len(items) > 2) as advance:
+            for item in items:
+                yield item
+                advance(1)
 
     def result(
         self, grid: Grid, dtype: DType, *, name: str = "data", vector: bool = False
@@ -166,6 +190,14 @@ class Job:
 
     def _staged(self, name: str, source: Source, grid: Grid, reread: bool) -> Source:
         reachable = source.portable or not self.cluster
+        if source.decodes and (formed := source.formed(self)):
+            return formed
+        if isinstance(source, Composed) and (source.decodes or not reachable):
+            parts = [
+                self._staged(f"{name}-{at}", part, Grid.table(*part.shape, self.tile), reread=True)
+                for at, part in enumerate(source.parts)
+            ]
+            return source.on(parts)
         if isinstance(source, View) and (source.decodes or not reachable):
             inner = Grid.table(*source.base.shape, self.tile)
             return source.on(self._staged(name, source.base, inner, reread=True))

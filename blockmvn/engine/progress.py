@@ -16,11 +16,11 @@ class Progress:
 
             work, (height, width) = total_work(step), step.grid.shape
             nbytes = height * width * step.dtype.itemsize
-            self._scale = 1.0 if step.product else nbytes / max(work, 1.0)
+            self._scale = 1.0 if step.product or step.cost else nbytes / max(work, 1.0)
             self._bar = tqdm(
                 desc=f"{step.name:<10}",
                 total=max(work * self._scale, 1.0),
-                unit="FLOP" if step.product else "B",
+                unit="FLOP" if step.product or step.cost else "B",
                 unit_scale=True,
                 smoothing=0.05,
                 bar_format="{l_bar}{bar}| {rate_noinv_fmt}, {elapsed} so far, {remaining} left",

@@ -59,7 +59,9 @@ def work_before(step: Step, i: int, j: int, stop: int | None = None) -> float:
     if stop is None and product and product.terms is not Terms.ALL:
         share = -1 / 2 if not step.recurrent else 1 / 6 if step.lower and i == j else 1 / 2
         depth += share * width
-    return height * width * (2 * max(depth, 0) + (0 if product or stop else _ENTRY_COST))
+    return (
+        height * width * (2 * max(depth, 0) + step.cost + (0 if product or stop else _ENTRY_COST))
+    )
 
 
 def total_work(step: Step) -> float:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.errors import InputError, NotPositiveDefiniteError
-from blockmvn.factors import advice, pivoting
+from blockmvn.errors import BudgetError, InputError, NotPositiveDefiniteError
+from blockmvn.factors import advice, pivoting, structured
 from blockmvn.factors.compressed import Compressed, compressed
 from blockmvn.factors.permuted import Permuted
 from blockmvn.factors.root import Factorization, Method, Room, Root
 from blockmvn.factors.triangular import Triangular, attempt, cholesky, judged
 from blockmvn.factors.truncated import truncated
-from blockmvn.matrices.validation import Covariance, lower_share
+from blockmvn.matrices.validation import Covariance, lower_share, with_entries
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Runner, copy
@@ -84,6 +84,7 @@ def _dense(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factor
 Applies = Callable[[Covariance, Method], bool]
 Way = Callable[[Runner, Covariance, Method, Room], Factorization | None]
 WAYS: list[tuple[Applies, Way]] = [
+    (lambda sigma, method: structured.applies(sigma.source, method), structured.structured),
     (lambda sigma, method: method.search_jitter, _least_jitter),
     (lambda sigma, method: bool(method.tolerance), compressed),
     (lambda sigma, method: True, _dense),
@@ -100,12 +101,38 @@ STORED: dict[str, Callable[[Mapping[str, Source], float, Mapping[str, Any]], Roo
 
 
 def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
-    tried = (way(run, sigma, method, room) for applies, way in WAYS if applies(sigma, method))
-    found = replace(next(filter(None, tried)), accuracy=sigma.rounding.accuracy)
+    found, declined = None, False
+    for way in (way for applies, way in WAYS if applies(sigma, method)):
+        try:
+            sigma = sigma if way is structured.structured else with_entries(run, sigma)
+            if found := way(run, sigma, method, room):
+                break
+        except BudgetError as error:
+            if not declined:
+                raise
+            raise BudgetError(
+                f"{sigma.name} is factored as a dense matrix, since a part of it is singular or "
+                f"indefinite, or `jitter` hides its structure. Add a diagonal to that part. "
+                f"As it is, {error}"
+            ) from None
+        declined = True
+    assert found is not None
+    found = replace(found, accuracy=sigma.rounding.accuracy)
     return found if method.jitter is None else replace(found, jitter=method.jitter)
 
 
 def reopen(arrays: Mapping[str, Source], facts: Mapping[str, Any]) -> Root:
+    root = _reopened(arrays, facts)
+    if "structure" in facts:
+        root.facts = {**root.facts, "structure": facts["structure"]}
+    return root
+
+
+def _reopened(arrays: Mapping[str, Source], facts: Mapping[str, Any]) -> Root:
+    if "layout" in facts:
+        made = structured.reopened(facts["layout"], arrays)
+        made.dtype = np.dtype(facts["dtype"])
+        return made
     logdet = -math.inf if facts["logdet"] is None else facts["logdet"]
     if (known := next((name for name in STORED if name in arrays), None)) is None:
         raise InputError("this factor is of a kind that a newer blockmvn wrote. Upgrade blockmvn.")

@@ -6,7 +6,7 @@ Data is in rows, so R z for each row z is Z Rᵀ. The `name` of a verb is shown 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -28,13 +28,15 @@ class Root(ABC):
 
     triangular = False
     """R is the Cholesky factor in the user's order, so that column j belongs to variable j."""
+    floor = 0.0
+    """No eigenvalue of the correlations is below it. Where it is known, no search is needed."""
 
     def __init__(self, shape: tuple[int, int], dtype: DType, logdet: float) -> None:
         (self.d, self.rank), self.shape, self.dtype = shape, shape, dtype
         self.logdet = logdet
         """Of Σ, and −∞ if that is singular."""
-        self.facts: Mapping[str, float] = {}
-        """The numbers that it stores beside its arrays."""
+        self.facts: Mapping[str, Any] = {}
+        """What it stores beside its arrays."""
 
     @abstractmethod
     def color(self, run: Runner, z: Source, out: Target, finish: Finish | None = None) -> None:
@@ -79,6 +81,19 @@ class Root(ABC):
     def order(self) -> Array:
         """The variables in the order of elimination. The first `rank` are the pivots."""
         return np.arange(self.d)
+
+    @property
+    def permutation(self) -> Array | None:
+        """The order of R's rows that makes it triangular, unless it is so already."""
+        return None if self.triangular else self.order
+
+    def table(self, n: int, tile: int) -> Grid:
+        """The chunks into which it writes n samples best."""
+        return Grid.table(n, self.d, tile)
+
+    def layout(self) -> dict[str, Any] | None:
+        """How its `arrays` fit together, where their names do not say."""
+        return None
 
     @property
     def core(self) -> "Root":
@@ -163,7 +178,7 @@ class Factorization:
     @property
     def inexact(self) -> float:
         """How far R Rᴴ is from the matrix that was meant, before the arithmetic's own rounding."""
-        return max(self.accuracy, self.root.facts.get("tolerance", 0.0))
+        return max(self.accuracy, float(self.root.facts.get("tolerance", 0.0)))
 
     @property
     def unexplained(self) -> Array:
@@ -186,6 +201,8 @@ class Method:
     search_jitter: bool = False
     usual_tile: int | None = None
     """The tile size without a budget. It decides the order of elimination, and so the samples."""
+    stored: bool = False
+    """The root's `Room` is a result on disk."""
 
 
 Room = Callable[[str, Grid, DType, float, bool], Target]

@@ -101,6 +101,11 @@ def plainly_sound(run: Runner, factor: Factorization) -> bool:
 
     The trace of the inverse bounds its largest eigenvalue.
     """
+    known = rounding.relative_error(
+        factor.root.floor, factor.rank, factor.inexact, factor.root.dtype
+    )
+    if known < rounding.FEW_DIGITS:
+        return True
     with np.errstate(all="ignore"):
         errors = whitened_errors(run, factor, np.sqrt(factor.variances), _PROBES)
         trace = float(square(errors).sum()) / _PROBES

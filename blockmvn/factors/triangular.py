@@ -41,7 +41,7 @@ class Triangular(Root):
         run.run(color_step(self.lower, z, out, finish))
 
     def whiten(self, run: Runner, x: Source, out: Target, name: str = "whiten") -> None:
-        run.run(_forward(name, self.lower, x, out))
+        run.run(forward_step(name, self.lower, x, out))
 
     def whiten_adjoint(self, run: Runner, z: Source, out: Target, name: str = "backward") -> None:
         run.run(_backward(name, conjugate(self.lower), z, out))
@@ -51,7 +51,7 @@ class Triangular(Root):
         grid, count = out.grid, len(out.grid.rows)
         upper = run.scratch("upper", grid, out.dtype, (count + 1) / (2 * count))
         first = np.arange(count)
-        run.run(replace(_forward("invert", self.lower, identity(self.d), upper), first=first))
+        run.run(replace(forward_step("invert", self.lower, identity(self.d), upper), first=first))
         product = Product(conjugate(upper), upper, grid.cols, sign=+1.0)
         step = Step("multiply", grid, out.dtype, product=product, lower=True, first=first)
         run.run(replace(step, out=Mirrored(out)))
@@ -97,7 +97,7 @@ def _divide(tile: Array, place: Place, *, lower: bool = False) -> Array | None:
     return tile
 
 
-def _forward(name: str, lower: Source, b: Source, x: Target) -> Step:
+def forward_step(name: str, lower: Source, b: Source, x: Target) -> Step:
     """X Lᵀ = B:  X[i,j] = (B[i,j] − Σₖ X[i,k] L[j,k]ᵀ) L[j,j]⁻ᵀ, for k < j."""
     product = Product(x, lower, x.grid.cols, terms=Terms.BEFORE_J)
     return Step(name, x.grid, x.dtype, out=x, start=b, product=product, finish=_divide)
@@ -226,7 +226,8 @@ def judged(run: Runner, sigma: Covariance, factor: Factorization) -> Factorizati
     d, dtype = factor.d, factor.root.dtype
     if plainly_definite(factor.least_pivot, d, dtype, lambda: factor.accuracy):
         return factor
-    indistinct = rounding.indistinct(d, factor.accuracy)
+    if factor.root.floor > (indistinct := rounding.indistinct(d, factor.accuracy)):
+        return factor
     tiny = _is_tiny(factor.least_pivot, dtype)
     smallest = sensitivity.weakest(run, factor, 2)[0]
     if tiny and smallest <= rounding.eigenvalue_floor(d + sigma.eliminated, dtype):

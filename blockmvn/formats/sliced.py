@@ -12,8 +12,9 @@ import numpy as np
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.freshness import InPlace
 from blockmvn.formats.uncompressed import as_matrix, hash_files, number_type, working_dtype
-from blockmvn.tiles.grid import STRIP, Array, Grid, Region, length, shift, strips
+from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
 from blockmvn.tiles.source import Held, Source, digest
+from blockmvn.tiles.sparse import SparseRows
 
 LIBRARY_LOCK = threading.RLock()
 
@@ -150,34 +151,9 @@ class Typed:
         return self.array[key]
 
 
-class Sparse(Source):
-    """A SciPy sparse matrix. Its empty tiles are never made dense."""
-
-    portable = False
+class Sparse(SparseRows):
+    """A user's sparse matrix or vector, in any of SciPy's forms."""
 
     def __init__(self, matrix: Any, name: str) -> None:
-        self.shape = as_matrix(matrix.shape, name)
-        self.dtype = working_dtype(matrix.dtype, name)
-        self.matrix = matrix.reshape(self.shape).tocsr()
-
-    def _entries(self, rows: slice, cols: slice) -> Iterator[tuple[Array, Array, Array]]:
-        """Row, column and value of the rectangle's entries, a strip's worth at a time."""
-        starts = self.matrix.indptr[rows.start : rows.stop + 1]
-        for at in range(starts[0], starts[-1], STRIP):
-            columns = self.matrix.indices[at : min(at + STRIP, starts[-1])]
-            inside = np.flatnonzero((columns >= cols.start) & (columns < cols.stop))
-            if len(inside):
-                row = np.searchsorted(starts, at + inside, side="right") - 1
-                yield row, columns[inside] - cols.start, self.matrix.data[at + inside]
-
-    def read(self, rows: slice, cols: slice, out: Array) -> None:
-        out[...] = 0
-        for i, j, values in self._entries(rows, cols):
-            np.add.at(out, (i, j), values)
-
-    def known_zero(self, rows: slice, cols: slice) -> bool:
-        return next(self._entries(rows, cols), None) is None
-
-    def identity(self) -> str:
-        matrix = self.matrix
-        return digest("sparse", self.shape, matrix.indptr, matrix.indices, matrix.data)
+        shape, dtype = as_matrix(matrix.shape, name), working_dtype(matrix.dtype, name)
+        super().__init__(matrix.reshape(shape).tocsr(), dtype)

@@ -52,6 +52,7 @@ class Uniforms(Source):
     tag = "Uniforms"
 
     dtype = np.dtype(np.float64)
+    least_rows = 16
 
     def __init__(
         self, n: int, d: int, seed: int, start: int = 0, stream: Stream = Stream.NORMAL

@@ -3,18 +3,23 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from blockmvn.tiles.grid import Array, length
+from blockmvn.tiles.grid import Array, length, strips
 from blockmvn.tiles.source import Source, digest
 
 
 class Toeplitz(Source):
     tag = "toeplitz"
     symmetric = True
+    structure = "toeplitz"
 
     def __init__(self, first_row: Array) -> None:
         d = len(first_row)
         self.shape, self.dtype = (d, d), first_row.dtype
         self.diagonals = np.concatenate([first_row[:0:-1].conj(), first_row])
+
+    @property
+    def row(self) -> Array:
+        return self.diagonals[self.shape[0] - 1 :]
 
     def _crossed(self, rows: slice, cols: slice) -> Array:
         """The diagonals that cross a rectangle, from its lower left corner."""
@@ -29,6 +34,26 @@ class Toeplitz(Source):
 
     def known_diagonal(self) -> Array:
         return np.full(self.shape[0], self.diagonals[self.shape[0] - 1])
+
+    def subset(self, variables: Array) -> Source | None:
+        """Evenly spaced variables have a Toeplitz covariance too."""
+        steps = np.diff(variables)
+        if not len(variables) or (steps != steps[:1]).any():
+            return None
+        return Toeplitz(self.diagonals[self.shape[0] - 1 + variables - variables[0]])
+
+    def times(self, x: Array) -> Array:
+        """As a convolution, whose rounding is relative to the largest entry of each result."""
+        from scipy import fft
+
+        d, real = self.shape[0], x.dtype.kind == self.dtype.kind == "f"
+        size = fft.next_fast_len(2 * d - 1, real)
+        forward, back = (fft.rfft, fft.irfft) if real else (fft.fft, fft.ifft)
+        spectrum = forward(self.diagonals[::-1], size)
+        out = np.empty(x.shape, np.result_type(x.dtype, self.dtype))
+        for band in strips(len(x), size):
+            out[band] = back(forward(x[band], size) * spectrum, size)[:, d - 1 : 2 * d - 1]
+        return out
 
     def identity(self) -> str:
         return digest(self.tag, self.diagonals)

@@ -9,13 +9,17 @@ from scipy.linalg import issymmetric
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.matrices import rounding
+from blockmvn.matrices.operand import Checked, Operand
+from blockmvn.matrices.precision import Precision
 from blockmvn.matrices.rounding import Rounding, asymmetry_allowed
+from blockmvn.matrices.unit_diagonal import UnitDiagonal
+from blockmvn.tiles.composed import Composed
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Held, Source, View
 from blockmvn.tiles.step import Place, Runner, Step, envelope
 from blockmvn.tiles.tile import first_not_finite, is_zero
-from blockmvn.tiles.views import FromHalf, Rediagonalized, refuse_not_finite
+from blockmvn.tiles.views import FromHalf, Rediagonalized, Scaled, refuse_not_finite
 
 WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
 
@@ -40,6 +44,8 @@ class Covariance:
     """Its rounding, where more is known of that than `variances` and `precision` show."""
     flaw: str | None = None
     """Why the model that it comes from may be invalid."""
+    implicit: bool = False
+    """Its source may be slow to read, or out of the workers' reach, before `with_entries`."""
 
     @property
     def rounding(self) -> Rounding:
@@ -245,10 +251,42 @@ def _is_exact(source: Source, axis: Axis) -> bool:
     return bool(issymmetric(a)) and not any(map(first_not_finite, lower))
 
 
-def validated(run: Runner, sigma: Labelled) -> Covariance:
-    """Check a square matrix."""
+def with_checked_parts(run: Runner, source: Source) -> Source:
+    """The operands of a composition are checked one by one, so that it needs no pass itself."""
+    if isinstance(source, Operand):
+        found = validated(run, source.array)
+        return Checked(found.source, found.variances, found.axis, found.first)
+    if isinstance(source, Precision):
+        return source.factored(run)
+    if isinstance(source, Composed) and not source.symmetric:
+        return source.on([with_checked_parts(run, part) for part in source.parts])
+    if (
+        isinstance(source, View)
+        and (base := with_checked_parts(run, source.base)) is not source.base
+    ):
+        view = source.on(base)
+        view.symmetric = isinstance(view, Scaled | UnitDiagonal) or getattr(
+            view, "principal", False
+        )
+        return view
+    return source
+
+
+def with_entries(run: Runner, sigma: Covariance) -> Covariance:
+    """For one that was `validated` without them."""
+    return (
+        sigma
+        if not sigma.implicit
+        else replace(sigma, source=run.admit(sigma.source, sigma.grid), implicit=False)
+    )
+
+
+def validated(run: Runner, sigma: Labelled, *, entries: bool = True) -> Covariance:
+    """Check a square matrix. Without `entries`, one that has a structure is not staged."""
     grid = Grid.square(sigma.shape[0], run.tile)
-    source, axis = run.admit(sigma.source, grid), grid.rows
+    source, axis = with_checked_parts(run, sigma.source), grid.rows
+    implicit = not entries and source.symmetric and source.known_diagonal() is not None
+    source = source if implicit else run.admit(source, grid)
     dtype: DType = np.result_type(source.dtype, np.float64)
     variances = diagonal(run, source, axis).real.astype(np.float64, copy=False)
     first, formula = run.envelope(source, axis), sigma.source.formula
@@ -289,7 +327,7 @@ def validated(run: Runner, sigma: Labelled) -> Covariance:
         elif worst.gap:
             source = Averaged(source, axis.tile)
     checked = Covariance(source, variances, first, axis, sigma.name, sigma.labels, sigma.precision)
-    return replace(checked, known=known, flaw=formula.flaw if formula else None)
+    return replace(checked, known=known, flaw=formula.flaw if formula else None, implicit=implicit)
 
 
 def _asymmetric(sigma: Labelled, worst: _Finding, found: list[_Finding]) -> InputError:

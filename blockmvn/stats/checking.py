@@ -14,16 +14,19 @@ from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import whitened_errors
 from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance
+from blockmvn.stats.products import Multiplier
 from blockmvn.stats.whitening import whiten
 from blockmvn.tiles.arithmetic import Membership, double, square, times
-from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import rounding_of
-from blockmvn.tiles.source import Portable, Source, View
+from blockmvn.tiles.source import Source, View
 from blockmvn.tiles.step import Place, Product, Runner, Step
 from blockmvn.tiles.views import Mapped, Transposed
 
 PROBES = 8
 """Random vectors for an estimate: chosen, as more steady it but take memory and time."""
+_PROBE_ENTRIES = 2**21
+"""Longer probes are taken a few at a time."""
 FALSE_ALARM = 1e-6
 """The chance that right samples fail: chosen, as less would miss smaller faults."""
 _SEED = 0x626C6F636B6D766E
@@ -52,18 +55,23 @@ class Residual:
 
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
+    d, root, multiplied = factor.d, factor.root, Multiplier(run, sigma.source)
+    added = (factor.jitter or 0.0) * sigma.variances
     sigma = sigma.jittered(factor.jitter or 0.0)
-    d, root = factor.d, factor.root
-    run.reserve(8 * PROBES * d * 16, "the probes")
+    batch = max(1, min(PROBES, _PROBE_ENTRIES // d))
+    run.reserve(8 * batch * d * 16, "the probes")
     scales = np.sqrt(np.maximum(np.abs(sigma.variances), factor.variances))
     entry = _ENTRY_ROUNDING * float(np.finfo(factor.root.dtype).eps) + 3 * factor.error
     if factor.slack is not None:
         scales = np.maximum(scales, np.sqrt(3 * factor.slack / entry))
     scales[scales == 0] = scales.max() or 1.0
-    probes = Normals(PROBES, d, _SEED).block() / scales
-    gaps = root.times(run, root.times(run, probes), adjoint=True)
-    gaps = gaps - times(run, Portable(probes), sigma.source, sigma.grid)
-    norms = np.nan_to_num(np.sqrt(square(gaps / scales).mean(axis=0)), nan=np.inf)
+    squares = np.zeros(d)
+    for some in Axis.regular(PROBES, batch):
+        probes = Normals(PROBES, d, _SEED).block(some) / scales
+        gaps = root.times(run, root.times(run, probes), adjoint=True)
+        gaps = gaps - multiplied(probes).conj() - added * probes
+        squares += square(gaps / scales).sum(axis=0)
+    norms = np.nan_to_num(np.sqrt(squares / PROBES), nan=np.inf)
     allowed = math.sqrt(d) * entry + _SUM_ROUNDING * d * float(np.finfo(np.float64).eps)
     return Residual(float(norms.max()), allowed, int(root.order[norms[root.order].argmax()]))
 

@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blockmvn.errors import InputError, OffSupportError
-from blockmvn.factors import advice, pivoting, sensitivity
+from blockmvn.factors import advice, pivoting, sensitivity, structured
 from blockmvn.factors.choice import factorize
 from blockmvn.factors.root import Factorization, Method
 from blockmvn.matrices import rounding
+from blockmvn.matrices.algebra import revealed
+from blockmvn.matrices.factor_model import FactorModel
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats import complement
 from blockmvn.stats.complement import Split
 from blockmvn.stats.whitening import whiten
 from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.source import Portable, Window
+from blockmvn.tiles.source import Portable, Target, Window
 from blockmvn.tiles.step import Runner
 
 
@@ -31,6 +33,28 @@ class Conditioned:
         rest = replace(rest, source=run.admit(rest.source, rest.grid))
         parts = replace(parts, coupling=run.admit(parts.coupling, parts.grid), rest=rest)
         return replace(self, parts=parts)
+
+    def factor(self, run: Runner, method: Method) -> Factorization:
+        factor = self._as_factor_model(run, method)
+        if factor is None:
+            schur, s = complement.formed_complement(run, self.parts)
+            factor = factorize(run, s, method, run.scratch)
+            run.release(schur)
+        return replace(factor, variances=self.variance)
+
+    def _as_factor_model(self, run: Runner, method: Method) -> Factorization | None:
+        """C − H Hᵀ is one if C is, with a factor more for each given variable."""
+        rest, coupling = self.parts.rest, self.parts.coupling
+        model, count = revealed(rest.source), coupling.shape[1]
+        if not isinstance(model, FactorModel) or not 0 < count <= structured.MOST_FACTORS:
+            return None
+        model = model.plus(FactorModel(np.zeros(rest.axis.size), [coupling], -np.eye(count)))
+        if not (structured.has_root(model) and self.variance.all()):
+            return None
+        return structured.structured(run, replace(rest, source=model), method, run.scratch)
+
+    def write_covariance(self, run: Runner, method: Method, out: Target) -> None:
+        complement.write_complement(run, self.parts, method, out)
 
 
 def condition(
@@ -100,10 +124,3 @@ def _contradiction(run: Runner, given: Covariance, factor: Factorization, row: i
         f"fixed by {' and '.join(others) or 'its mean'}, but was given another value. Drop one of "
         "them, or add a nugget."
     )
-
-
-def conditional_factor(run: Runner, conditioned: Conditioned, method: Method) -> Factorization:
-    schur, s = complement.formed_complement(run, conditioned.parts)
-    factor = factorize(run, s, method, run.scratch)
-    run.release(schur)
-    return replace(factor, variances=conditioned.variance)

@@ -8,6 +8,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.stats.groups import Groups, complete_rows
+from blockmvn.stats.shrinkage import shrink
 from blockmvn.tiles.arithmetic import Membership, column_of, square, times
 from blockmvn.tiles.grid import Array, Grid, on_diagonal, shift, strips
 from blockmvn.tiles.labelled import Labelled
@@ -53,6 +54,16 @@ class _Centered(View):
             f"{self.name} has a missing value (NaN) {where}. Fill it in, or say what to do: "
             'missing="drop" uses the complete rows, and missing="pairwise" all that each pair has.'
         )
+
+
+class _Standardized(View):
+    def __init__(self, base: Source, scales: Array) -> None:
+        super().__init__(base)
+        self.scales = scales
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        self.base.read(rows, cols, out)
+        out *= self.scales[cols]
 
 
 def _present(values: Array) -> Array:
@@ -141,8 +152,9 @@ def covariance(
     missing: str | None,
     correlation: bool,
     out: Target,
-) -> int:
-    """Returns the number of rows used."""
+    shrinkage: str | float | None = None,
+) -> dict[str, float]:
+    """Returns the number of rows used, and the intensity of the shrinkage."""
     n, d = table.source.shape
     grid = Grid.table(n, d, run.tile)
     x = run.admit(table.source, grid, reread=True)
@@ -169,6 +181,12 @@ def covariance(
         means = sums_of(centered, grid)
         means /= counts
         centered = _Centered(x, table.name, groups, pairwise, [*centered.means, means])
+    if shrinkage is not None:
+        scales = np.sqrt(used) / _norms(run, table, centered, grid) if correlation else None
+        rows = centered if scales is None else _Standardized(centered, scales)
+        s = run.scratch("covariance", out.grid, out.dtype)
+        run.run(_cross("covariance", rows, rows, grid, s, partial(_averaged, freedom=used)))
+        return {"n": used, "shrinkage": shrink(run, s, rows, used, shrinkage, out, correlation)}
     finish: Finish
     if pairwise:
         parts = [present, centered, *[Mapped(centered, square)] * correlation]
@@ -182,7 +200,7 @@ def covariance(
     else:
         finish = partial(_averaged, freedom=used - filled)
     run.run(_cross("covariance", centered, centered, grid, out, finish))
-    return used
+    return {"n": used}
 
 
 def _norms(run: Runner, table: Labelled, centered: Source, grid: Grid) -> Array:

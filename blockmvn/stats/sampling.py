@@ -14,7 +14,7 @@ def sample(
         out.shape[0], root.rank, seed, start
     )
     rows, cols = out.grid.counts
-    if rows <= 4 < cols:
+    if rows <= 4 < cols and root.layout() is None:
         # So few rows are shared out by columns, and every task would draw them again.
         grid = Grid(out.grid.rows, Axis.regular(root.rank, out.grid.cols.tile))
         drawn = run.scratch("normals", grid, out.dtype)

@@ -84,6 +84,9 @@ class StoredTiles(Target):
         return not (self.editable and self.folder.retry(lambda: self.folder.exists(self.key(i, j))))
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
+        if self.checksums is not None and not self.editable:
+            down, across = self.grid.rows.meeting(rows), self.grid.cols.meeting(cols)
+            return bool((self.checksums[down, across] == ZERO).all())
         return all(self._absent(i, j) for i, j, _, _ in self.grid.cover(rows, cols))
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:

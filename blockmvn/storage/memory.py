@@ -60,6 +60,8 @@ class _InMemory(Target):
 class ArrayTiles(_InMemory):
     """One NumPy array, to hand to the user."""
 
+    anywhere = True
+
     def __init__(self, grid: Grid, dtype: DType) -> None:
         super().__init__(grid, dtype)
         self.array = np.zeros(grid.shape, dtype)

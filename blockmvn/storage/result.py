@@ -27,7 +27,8 @@ from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import digest
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. A result is written in the oldest that can hold it."""
 Json = dict[str, Any]
 _NO_COVARIANCE = "It was a factor L, which is not a covariance."
 
@@ -75,7 +76,7 @@ def write_result(folder: Folder, result: Result) -> None:
                 labels[dim] = write_labels(folder, dim, names)
                 nodes[dim] = array_metadata([len(names)], [len(names)], "string", [dim])
     record = {
-        "format": FORMAT,
+        "format": 2 if "layout" in result.facts else 1,
         "kind": result.kind,
         **result.facts,
         "job": result.job,

@@ -165,6 +165,14 @@ def trsm(x: Array, t: Array, *, lower: bool, lead: int = 0) -> None:
             _call("trsm", x.dtype, b"L", half_used, flag, b"N", n, m, 1.0, t, ldt, x, _stride(x))
 
 
+def trmm(x: Array, t: Array, *, lower: bool) -> None:
+    """x = x t for a triangular t."""
+    (m, n), (flag, ldt) = x.shape, _layout(t)
+    half_used = b"U" if lower == (flag == b"N") else b"L"
+    if m and n:
+        _call("trmm", x.dtype, b"L", half_used, flag, b"N", n, m, 1.0, t, ldt, x, _stride(x))
+
+
 def potrf(a: Array, lead: int = 0) -> int:
     """Replace `a` by its lower Cholesky factor, and return how many pivots were positive.
 

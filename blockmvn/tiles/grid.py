@@ -78,6 +78,10 @@ class Axis:
     def merged(self, other: "Axis") -> "Axis":
         return Axis(tuple(sorted({*self.edges, *other.edges})))
 
+    def meeting(self, span: slice) -> slice:
+        """The tiles that meet `span`."""
+        return slice(bisect_right(self.edges, span.start) - 1, bisect_left(self.edges, span.stop))
+
     def cover(self, span: slice) -> Iterator[tuple[int, slice, slice]]:
         """Each tile that meets `span`, with their overlap within the tile and within `span`."""
         for at in range(

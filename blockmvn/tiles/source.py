@@ -80,6 +80,12 @@ class Source(ABC):
     """Reading any entry decodes its whole chunk, so chunks should be read once."""
     workspace = 0
     """Bytes that one `read` allocates, beyond a few strips."""
+    temporaries = 0
+    """Rectangles as large as the one asked for that a `read` allocates besides."""
+    least_rows = 1
+    """Reading fewer at a time is slow."""
+    structure = ""
+    """What it is, if that gives it a fast `times`."""
     portable = True
     """Another process that sees the same storage can read it, and it is small when pickled."""
     witness: str | None = None
@@ -112,6 +118,18 @@ class Source(ABC):
 
     def subset(self, variables: Array) -> "Source | None":
         """These rows and the same columns, if it is as cheap in any order. `take` calls this."""
+        return None
+
+    def times(self, x: Array) -> Array:
+        """A source with a `structure`, times each row of x, as a new array."""
+        raise NotImplementedError
+
+    def sparse(self) -> Any:
+        """The same as a SciPy matrix in CSR form, if it is sparse."""
+        return None
+
+    def formed(self, run: Any) -> "Source | None":
+        """A copy in the scratch of a `Runner`, if it has a faster way to one than being read."""
         return None
 
     def take(
@@ -159,6 +177,7 @@ class View(Source):
         self.settings, self.witness = settings, base.witness
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
+        self.temporaries, self.least_rows = base.temporaries, base.least_rows
 
     def keep_variables(self) -> None:
         """For a view whose rows and columns are still the variables of its base."""
@@ -170,6 +189,7 @@ class View(Source):
         view = copy.copy(self)
         view.base, view.decodes, view.portable = base, base.decodes, base.portable
         view.witness = base.witness
+        view.temporaries += base.temporaries - self.base.temporaries
         view.workspace += base.workspace - self.base.workspace
         return view
 
@@ -222,7 +242,7 @@ class Taken(View):
         super().__init__(base, rows, cols)
         self.rows, self.cols = rows, cols
         self.shape = len(rows), len(cols)
-        self.principal = np.array_equal(rows, cols)
+        self.principal = len(rows) > 0 and np.array_equal(rows, cols)
         self.symmetric = base.symmetric and self.principal
         self.points, self.formula = base.points and base.points.take(rows, cols), base.formula
         # This view stays around the base's own subset, because stored jobs know it by its tag.
@@ -237,6 +257,10 @@ class Taken(View):
         if self.direct:
             self.direct.read(rows, cols, out)
             return
+        if isinstance(self.base, Held):
+            for band in strips(*out.shape):
+                out[band] = self.base.values[np.ix_(self.rows[rows][band], self.cols[cols])]
+            return
         columns = _by_block(self.cols[cols], self.blocks[1])
         for row_span, row_to, row_from in _by_block(self.rows[rows], self.blocks[0]):
             for col_span, col_to, col_from in columns:
@@ -244,6 +268,12 @@ class Taken(View):
                 for band in strips(len(row_to), len(col_to)):
                     out[np.ix_(row_to[band], col_to)] = block[np.ix_(row_from[band], col_from)]
                 del block
+
+    def on(self, base: Source) -> View:
+        view = super().on(base)
+        assert isinstance(view, Taken)
+        view.direct = base.subset(self.rows) if self.principal else None
+        return view
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.direct is not None and self.direct.known_zero(rows, cols)
@@ -276,6 +306,8 @@ class Target(Source):
     """A matrix that is written once, a tile at a time, and can be read where it is written."""
 
     grid: Grid
+    anywhere = False
+    """Any rectangle can be written, and not only whole chunks."""
 
     @abstractmethod
     def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:

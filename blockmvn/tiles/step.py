@@ -3,17 +3,26 @@
 out[i,j] = finish(start[i,j] + sign Σₖ left[i,k] right[j,k]ᵀ)
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass
 from enum import Enum
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.source import DType, Source, Target
 from blockmvn.tiles.tile import Tile
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Items(Protocol[T_co]):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[T_co]: ...
 
 
 class Terms(Enum):
@@ -76,6 +85,12 @@ class Step:
     """The rows of tiles to compute, if not all. `out` is sealed by the step that has the last."""
     picked: Mapping[int, int] | None = None
     """A sample of tiles to compute, if not all: the column in each of some rows."""
+    cost: float = 0.0
+    """Operations for each entry, where the finish does the main work. Each tile is then a task."""
+    workspace: int = 0
+    """Bytes that the finish allocates."""
+    uses: tuple[Source, ...] = ()
+    """What the finish reads."""
 
     @cached_property
     def recurrent(self) -> bool:
@@ -112,7 +127,9 @@ class Step:
 
     def sources(self) -> list[Source]:
         operands = (self.product.left, self.product.right) if self.product else ()
-        return [source for source in (self.out, self.start, *operands) if source is not None]
+        return [
+            source for source in (self.out, self.start, *operands, *self.uses) if source is not None
+        ]
 
 
 def copy(name: str, source: Source, out: Target, finish: Finish | None = None) -> Step:
@@ -161,6 +178,15 @@ class Runner(Protocol):
 
     def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:
         """Count arrays that the algorithm holds against the budget, or refuse."""
+
+    def holding(self, nbytes: int, what: str) -> AbstractContextManager[None]:
+        """The same, for a while."""
+
+    def fits(self, nbytes: int) -> bool:
+        """Whether so much could be held, with room to spare for tasks."""
+
+    def counted(self, name: str, items: Items[T], operations: float) -> Iterable[T]:
+        """Shows the progress of a recursion in this process. In a dry run there are no items."""
 
     def release(self, target: Source, *, failed: bool = False) -> None:
         """Give back an intermediate result. One that `failed` is not kept for a resumed run."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,9 @@ class Finite(View):
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.base.read(rows, cols, out)
         refuse_not_finite(out, rows, cols, self.name)
+
+    def identity(self) -> str | None:
+        return self.base.identity()
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(rows, cols)
@@ -108,6 +112,13 @@ class Scaled(View):
     def subset(self, variables: Array) -> Source | None:
         part = self.base.subset(variables)
         return part and Scaled(part, self.scales[variables])
+
+    @property
+    def structure(self) -> str:  # type: ignore[override]
+        return self.base.structure
+
+    def times(self, x: Array) -> Array:
+        return np.asarray(self.base.times(x * self.scales) * self.scales)
 
 
 class Rediagonalized(View):
@@ -182,6 +193,14 @@ class FromHalf(View):
         # In another order the halves mix, which is harmless only if they are alike.
         return self.base.subset(variables) if self.base.symmetric else None
 
+    def sparse(self) -> Any:
+        if (matrix := self.base.sparse()) is None:
+            return None
+        from scipy.sparse import tril
+
+        half = matrix if self.lower else matrix.T.conj()
+        return (tril(half) + tril(half, -1).T.conj()).tocsr()
+
 
 class WithUnitDiagonal(View):
     """A triangle of correlations without its ones. With a `gap` of 1 it has no room for them."""
@@ -214,7 +233,7 @@ class TargetView(View, Target):
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        self.target, self.grid = target, target.grid
+        self.target, self.grid, self.anywhere = target, target.grid, target.anywhere
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
         self.target.read(rows, cols, out)

@@ -41,6 +41,8 @@ FORMS = {
     "Factor.solve_triangular": ("factor.solve_triangular(x, ", "{}"),
     "Factor.whiten": ("factor.whiten(x, ", "{}"),
     "block_ldl": ("bm.block_ldl(x, 1, ", "bm.BlockLDL[{}]"),
+    "Matrix.multiply": ("bm.open(x).multiply(x, ", "{}"),
+    "eigen": ("bm.eigen(x, 1, ", "bm.Eigen[{}]"),
     "covariance": ("bm.covariance(x, ", "{}"),
     "iman_conover": ("bm.iman_conover(x, x, ", "{}"),
     "latent_correlation": ("bm.latent_correlation(x, 'expon()', ", "{}"),
@@ -58,6 +60,7 @@ import blockmvn as bm
 x = np.eye(2)
 factor, rest = bm.cholesky(x), bm.condition(x, [0], [1])
 assert_type(bm.repair(x, method="shrink").matrix, NDArray[Any])
+assert_type(0.5 * bm.open(x) + bm.identity(2) / 2, bm.Matrix)
 assert_type(bm.block_ldl(x, 1, "out").schur, bm.Matrix)
 assert_type(bm.simulate(x, 3, "out", mean=1, seed=1, start=2, jitter="auto"), bm.Matrix)
 
@@ -97,7 +100,7 @@ def test_a_call_documents_its_signature(name):
     found, real = sections(name), parameters(PUBLIC[name])
     assert list(found) == ["Parameters"] * bool(real) + ["Returns", "Raises", "Examples"]
     stated = entries(found.get("Parameters", ""))
-    assert list(stated) == ["**" * (p.kind is p.VAR_KEYWORD) + p.name for p in real]
+    assert list(stated) == [str(p.replace(annotation=p.empty, default=p.empty)) for p in real]
     for p in real:
         if p.kind is p.VAR_KEYWORD:
             text = found["Parameters"].partition("**options")[2]

@@ -1,0 +1,118 @@
+"""The largest eigenvalues of a covariance, and their vectors."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, Unpack, overload
+
+from blockmvn import messages
+from blockmvn.api.matrix import Delivered, Matrix, returned
+from blockmvn.calls.call import current_call, public_call
+from blockmvn.calls.sigma import Unfactored
+from blockmvn.calls.stored_factor import stored_vector
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import RunOptions, whole_number
+from blockmvn.inputs.arrays import MatrixLike
+from blockmvn.matrices.validation import validated
+from blockmvn.stats import leading
+from blockmvn.storage.locations import Location
+from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Held
+from blockmvn.tiles.step import copy
+
+
+@dataclass(frozen=True)
+class Eigen(Generic[Delivered]):
+    """What `eigen` gives. It is generic in the type of `vectors`.
+
+    Attributes
+    ----------
+    values : ndarray, shape (k,)
+        The eigenvalues, largest first.
+    vectors : ndarray or Matrix, shape (d, k)
+        Orthonormal columns, each with its largest entry positive.
+    residual : float
+        The largest ‖Σv − λv‖, as a share of the largest |λ|.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.eigen([[2, 1], [1, 2]], 1).vectors.round(4).tolist()
+    [[0.7071], [0.7071]]
+    """
+
+    values: Array
+    vectors: Delivered
+    residual: float
+
+
+@overload
+def eigen(
+    sigma: MatrixLike, k: int, out: None = None, **options: Unpack[RunOptions]
+) -> Eigen[Array]: ...
+@overload
+def eigen(
+    sigma: MatrixLike, k: int, out: Location, **options: Unpack[RunOptions]
+) -> Eigen[Matrix]: ...
+@public_call
+def eigen(
+    sigma: MatrixLike, k: int, out: Location | None = None, **options: Unpack[RunOptions]
+) -> Eigen[Any]:
+    """The k largest eigenvalues of Σ and their vectors, to a residual of 1e-9.
+
+    A small Σ goes to LAPACK. Any other is only multiplied, by its structure if it has one, while
+    at least 6 k vectors stay in this process's memory. An interrupted search starts again.
+
+    Parameters
+    ----------
+    sigma : path, Matrix or array_like, shape (d, d)
+        A symmetric or Hermitian matrix. It need not be definite.
+    k : int
+        How many, from 1 to d. For more than d / 5, Σ must fit in `memory`.
+    out : path or URL, optional
+        A Zarr store for the vectors, as `data`, and the `values`.
+    **options
+        `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
+        "Run options" in docs/reference.md.
+
+    Returns
+    -------
+    Eigen
+        With a warning if the search ended above its residual.
+
+    Raises
+    ------
+    BlockMVNError
+        If Σ is not symmetric and finite, or the vectors do not fit in `memory`.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.eigen(bm.toeplitz([2, 1, 0]), 2).values.round(4).tolist()
+    [3.4142, 2.0]
+    """
+    given = Unfactored(sigma)
+    d, dtype = given.d, double(given.matrix.source)
+    k = whole_number("k", k, 1, d)
+
+    def work(job: Job) -> Result:
+        target = job.result(Grid.table(d, k, job.tile), dtype)
+        checked = validated(job, given.matrix, entries=not given.matrix.source.structure)
+        found = leading.eigenpairs(job, checked, k)
+        if found.residual > leading.RESIDUAL:
+            messages.warn(
+                f"the eigenvectors of {given.matrix.name} have a residual of {found.residual:.1e}, "
+                f"not {leading.RESIDUAL:g}: its eigenvalues lie too close together. Ask for more "
+                "of them, or raise `memory`."
+            )
+        job.run(copy("write", Held(found.vectors.T), target))
+        vectors = Labelled(target, rows=given.labels, dims=("variable", "component"))
+        values = stored_vector(job, "values", found.values, None, "component")
+        facts = {"d": d, "k": k, "residual": found.residual}
+        return Result("eigen", {"data": vectors, "values": values}, facts)
+
+    request = given.request("eigen", k, k=k)
+    result = current_call().perform(request, work, group=True)
+    values = result.arrays["values"].source.block()[:, 0]
+    return Eigen(values, returned(result.arrays["data"]), result.facts["residual"])

@@ -1,0 +1,62 @@
+"""The jobs behind `Matrix.multiply` and `Matrix.diagonal`."""
+
+from blockmvn.calls.call import Work
+from blockmvn.calls.request import Request
+from blockmvn.engine.budget import Workload
+from blockmvn.engine.job import Job
+from blockmvn.errors import InputError
+from blockmvn.inputs.arrays import MatrixLike
+from blockmvn.inputs.rows import Rows
+from blockmvn.matrices.validation import diagonal, with_checked_parts
+from blockmvn.stats.products import Multiplier
+from blockmvn.storage.result import Result
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.composed import Composed
+from blockmvn.tiles.grid import Axis
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Held
+
+
+def _two_sided(array: Labelled, what: str) -> tuple[int, int]:
+    if array.ndim != 2:
+        raise InputError(f"{array.name} is a vector, but `{what}` needs a matrix.")
+    return array.source.shape
+
+
+def multiplying(array: Labelled, x: MatrixLike) -> tuple[Request, Work]:
+    (height, width), source = _two_sided(array, "multiply"), array.source
+    rows = Rows.of(x, "x", width, array.cols, columns=True)
+    dtype = double(source, rows.array.source)
+
+    def work(job: Job) -> Result:
+        out, result = rows.result(job, height, dtype, array.rows)
+        Multiplier(job, with_checked_parts(job, source)).write(rows.admitted(job), out)
+        return Result("multiply", {"data": result})
+
+    workload = Workload(
+        max(height, width),
+        [source, rows.array.source],
+        returns=height * rows.n * dtype.itemsize,
+        itemsize=dtype.itemsize,
+        rows=rows.n,
+        banded=bool(source.structure),
+    )
+    return Request("multiply", workload, {"matrix": array, "x": rows.array}), work
+
+
+def diagonal_of(array: Labelled) -> tuple[Request, Work]:
+    (height, width), source = _two_sided(array, "diagonal"), array.source
+    if height != width:
+        raise InputError(f"{array.name} is not square: its shape is {array.shape}.")
+
+    def work(job: Job) -> Result:
+        # Its parts may be far smaller than its diagonal tiles, and an inverse needs its factor.
+        by_parts = source.structure or (isinstance(source, Composed) and source.decodes)
+        known = source.known_diagonal() is not None
+        ready = with_checked_parts(job, source) if by_parts and not known else source
+        values = diagonal(job, ready, Axis.regular(height, job.tile)).astype(double(source))
+        vector = Labelled(Held(values), rows=array.labels, ndim=1, dims=("variable", ""))
+        return Result("diagonal", {"data": vector})
+
+    workload = Workload(height, [source], returns=32 * height, rows=0)
+    return Request("diagonal", workload, {"matrix": array}), work

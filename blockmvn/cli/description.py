@@ -1,0 +1,145 @@
+"""A covariance that a TOML file describes. It is data: nothing in it is evaluated."""
+
+from __future__ import annotations  # so that --help does not load the engine
+
+import functools
+import operator
+import os
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import blockmvn as bm
+from blockmvn.cli import flags
+from blockmvn.cli.toml_file import load, refuse_unknown
+
+_OPENING = (*flags.READING, "columns", "index")
+_KEYS = {
+    "file": _OPENING,
+    "from_precision": _OPENING,
+    "identity": (),
+    "diagonal": ("columns", "index", "name"),
+    "toeplitz": ("columns", "name"),
+    "kernel": ("model", *flags.KERNEL, "columns", "index", "name", *flags.TEXT),
+    "low_rank": ("covariance", "columns", "index", "name", *flags.TEXT),
+    "sum": (),
+    "product": (),
+    "kronecker": (),
+    "block_diagonal": (),
+}
+"""Each kind of table, and its further keys."""
+_ANY = ("sd", "take", "weight")
+_MOST_FILES = 16
+"""Descriptions within descriptions. More can only be a circle."""
+
+
+def is_description(path: object) -> bool:
+    return isinstance(path, str) and path.lower().endswith(".toml")
+
+
+def described(path: str, depth: int = 0) -> bm.Matrix:
+    if depth > _MOST_FILES:
+        raise bm.BlockMVNError(f"{path} describes a matrix by itself. Break that circle.")
+    return _Table(load(os.path.expanduser(path)), path, os.path.dirname(path), depth).matrix()
+
+
+class _Table:
+    def __init__(self, keys: Any, where: str, folder: str, depth: int) -> None:
+        self.keys = {"file": keys} if isinstance(keys, str) else keys
+        self.where, self.folder, self.depth = where, folder, depth
+        if not isinstance(self.keys, dict):
+            self.refuse(f"a matrix is a table or the name of a file, not {keys!r:.40}")
+        kinds = [key for key in self.keys if key in _KEYS]
+        if len(kinds) > 1 and self.keys.get("diagonal") in ("included", "unit"):
+            kinds.remove("diagonal")
+        for key in self.keys:
+            known = [*(_KEYS[kinds[0]] if kinds else ()), *_ANY, *_KEYS]
+            if key not in known:
+                refuse_unknown("key", key, known, where)
+        if len(kinds) != 1:
+            self.refuse(f"a table needs exactly one of the keys {', '.join(kinds or _KEYS)}")
+        self.kind = kinds[0]
+
+    def refuse(self, why: str) -> NoReturn:
+        raise bm.BlockMVNError(f"{self.where}: {why}.")
+
+    def given(self, *names: str) -> dict[str, Any]:
+        return {key: self.keys[key] for key in names if key in self.keys and key != self.kind}
+
+    def path(self, value: Any) -> Any:
+        """Text names a file, from the folder of the description."""
+        if not isinstance(value, str) or "://" in value:
+            return value
+        return os.path.join(self.folder, os.path.expanduser(value))
+
+    def opened(self) -> Any:
+        value, reading = self.keys[self.kind], self.given(*_OPENING)
+        if isinstance(value, dict) or is_description(value):
+            if reading:
+                self.refuse(f"{next(iter(reading))} goes with the file that it is about")
+            if isinstance(value, dict):
+                return self.inner(value, self.kind).matrix()
+            return described(self.path(value), self.depth + 1)
+        plain = reading or self.kind == "file"
+        return bm.open(self.path(value), **reading) if plain else self.path(value)
+
+    def inner(self, keys: Any, place: str) -> _Table:
+        return _Table(keys, f"{self.where}, {place}", self.folder, self.depth)
+
+    def parts(self) -> list[bm.Matrix]:
+        listed = self.keys[self.kind]
+        if not isinstance(listed, list) or not listed:
+            self.refuse(f"write each part under a line [[{self.kind}]]")
+        tables = [self.inner(keys, f"{self.kind} {at}") for at, keys in enumerate(listed, 1)]
+        alike = self.kind in ("sum", "product")
+        made = [None if alike and x.keys.get("identity") is True else x.matrix() for x in tables]
+        d = next((len(part) for part in made if part is not None), None)
+        return [x.matrix(d) if part is None else part for x, part in zip(tables, made, strict=True)]
+
+    def _plain(self, d: int | None) -> bm.Matrix:
+        kind = self.kind
+        if kind == "identity":
+            if self.keys[kind] is True and d is None:
+                self.refuse("identity = true takes its size from another term, so give a number")
+            return bm.identity(d or self.keys[kind])
+        if kind == "kernel":
+            if lacking := [key for key in ("model", "range") if key not in self.keys]:
+                self.refuse(f"a kernel needs the key {lacking[0]}")
+            return bm.kernel(self.opened(), **self.given("model", *flags.KERNEL))
+        if kind == "low_rank":
+            return bm.low_rank(self.opened(), self.path(self.keys.get("covariance")))
+        if kind == "block_diagonal":
+            return bm.block_diagonal(*self.parts())
+        joins: dict[str, Callable[[Any, Any], bm.Matrix]] = {
+            "sum": operator.add,
+            "product": operator.mul,
+            "kronecker": bm.kronecker,
+        }
+        if kind in joins:
+            return functools.reduce(joins[kind], self.parts())
+        made: bm.Matrix = self.opened() if kind == "file" else getattr(bm, kind)(self.opened())
+        return made
+
+    def matrix(self, d: int | None = None) -> bm.Matrix:
+        """`d` is the size of the other terms of a sum."""
+        try:
+            matrix = self._plain(d)
+            if "sd" in self.keys:
+                matrix = bm.from_correlation(matrix, self.path(self.keys["sd"]))
+            if "take" in self.keys:
+                matrix = matrix.take(self.variables())
+            weight = self.keys.get("weight", 1)
+            if isinstance(weight, bool) or not isinstance(weight, int | float):
+                self.refuse(f"weight must be a number, not {weight!r:.40}")
+            return matrix if weight == 1 else matrix * weight
+        except bm.BlockMVNError as error:
+            if ".toml" in str(error).partition(": ")[0].lower():
+                raise
+            raise bm.BlockMVNError(f"{self.where}: {error}") from None
+
+    def variables(self) -> Any:
+        """A list, or a text file with one label a line."""
+        if not isinstance(listed := self.keys["take"], str):
+            return listed
+        from blockmvn.api.commands import names_in
+
+        return names_in(self.path(listed))

@@ -1,0 +1,139 @@
+"""Roots that only arrange others: scaled, reordered, in blocks, or as a Kronecker product."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blockmvn.factors.rowwise import RowWise, Verb
+from blockmvn.matrices.block_diagonal import BlockDiagonal
+from blockmvn.matrices.kronecker import Kronecker
+from blockmvn.tiles.grid import Array, on_diagonal, strips
+from blockmvn.tiles.source import Source
+
+_TRANSPOSED = 128
+"""Rows that are transposed at a time, so that both sides stay in the processor's cache."""
+
+
+class Rescaled(RowWise):
+    """R = D R', where the array is D's diagonal. Without a part R' it is D alone."""
+
+    kind = "scaled"
+
+    def __init__(self, array: Source, parts: Sequence[RowWise], logdet: float) -> None:
+        super().__init__(array.shape[0], array, parts, logdet)
+        self.scales, self.cost = array.block()[:, 0], 1 + sum(part.cost for part in parts)
+
+    @property
+    def structure(self) -> str:
+        return self.parts[0].structure if self.parts else "diagonal"
+
+    def apply(self, verb: Verb, x: Array) -> None:
+        scale = np.multiply if verb in (Verb.COLOR, Verb.TRANSPOSED) else np.divide
+        if first := verb in (Verb.TRANSPOSED, Verb.WHITEN):
+            scale(x, self.scales, out=x)
+        for part in self.parts:
+            part.apply(verb, x)
+        if not first:
+            scale(x, self.scales, out=x)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if self.parts:
+            self.parts[0].matrix().read(rows, cols, out)
+        else:
+            out[...] = 0
+            out[on_diagonal(rows, cols)[1]] = 1
+        out *= self.scales[rows, None]
+
+
+class Reordered(RowWise):
+    """R = Pᵀ R', where the array has the variable in each row of R'."""
+
+    kind = "reordered"
+    triangular = False
+
+    def __init__(self, array: Source, parts: Sequence[RowWise], logdet: float) -> None:
+        super().__init__(array.shape[0], array, parts, logdet)
+        self.variables, self.cost = array.block()[:, 0].astype(np.int64), parts[0].cost
+        self.rows = np.argsort(self.variables)
+        self.workspace += 8 * self.d
+
+    @property
+    def structure(self) -> str:
+        return f"reordered {self.parts[0].structure}"
+
+    def apply(self, verb: Verb, x: Array) -> None:
+        def move(order: Array) -> None:
+            for band in strips(*x.shape):
+                x[band] = x[band].take(order, axis=1)
+
+        if first := verb in (Verb.TRANSPOSED, Verb.WHITEN):
+            move(self.variables)
+        self.parts[0].apply(verb, x)
+        if not first:
+            move(self.rows)
+
+    def elimination(self) -> Array:
+        return np.asarray(self.variables[self.parts[0].elimination()])
+
+
+class Blocks(RowWise):
+    """Each block's own root."""
+
+    kind = "block diagonal"
+    temporaries = 1
+
+    def __init__(self, array: None, parts: Sequence[RowWise], logdet: float) -> None:
+        super().__init__(sum(part.d for part in parts), array, parts, logdet)
+        self.cost = sum(part.d * part.cost for part in parts) / self.d
+
+    def apply(self, verb: Verb, x: Array) -> None:
+        start = 0
+        for part in self.parts:
+            part.applied([verb], x[:, start : start + part.d])
+            start += part.d
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        BlockDiagonal([part.matrix() for part in self.parts]).read(rows, cols, out)
+
+    def elimination(self) -> Array:
+        starts = np.cumsum([0, *(part.d for part in self.parts[:-1])])
+        return np.concatenate(
+            [at + x.elimination() for at, x in zip(starts, self.parts, strict=True)]
+        )
+
+
+def _transpose(tables: Array, out: Array) -> None:
+    for some in strips(tables.shape[1], 1, _TRANSPOSED):
+        out[:, :, some] = tables[:, some].transpose(0, 2, 1)
+
+
+class Crossed(RowWise):
+    """R = R_A ⊗ R_B. A row is a table, to whose columns R_A is applied and to whose rows R_B."""
+
+    kind = "kronecker"
+    temporaries = 1
+
+    def __init__(self, array: None, parts: Sequence[RowWise], logdet: float) -> None:
+        super().__init__(parts[0].d * parts[1].d, array, parts, logdet)
+        self.cost = sum(part.cost for part in parts)
+
+    @property
+    def structure(self) -> str:
+        inner = [part.structure for part in self.parts]
+        return self.kind if set(inner) == {"dense"} else f"{self.kind} of ({', '.join(inner)})"
+
+    def apply(self, verb: Verb, x: Array) -> None:
+        a, b = self.parts
+        b.apply(verb, x.reshape(-1, b.d))
+        tables, turned = x.reshape(-1, a.d, b.d), np.empty((len(x), b.d, a.d))
+        _transpose(tables, turned)
+        a.apply(verb, turned.reshape(-1, a.d))
+        _transpose(turned, tables)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        a, b = self.parts
+        Kronecker(a.matrix(), b.matrix()).read(rows, cols, out)
+
+    def elimination(self) -> Array:
+        a, b = self.parts
+        return np.asarray((a.elimination()[:, None] * b.d + b.elimination()).ravel())

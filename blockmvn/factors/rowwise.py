@@ -1,0 +1,172 @@
+"""Roots with a structure, which are applied to whole rows in memory and can be nested."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from enum import Enum
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from blockmvn.factors.root import Root
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.bands import RowWork, banded_table, by_rows
+from blockmvn.tiles.grid import Array, Grid, length, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Portable, Source, Target, digest
+from blockmvn.tiles.step import Finish, Runner
+
+
+class Verb(Enum):
+    """What is done to each row, as a column vector."""
+
+    COLOR = "R"
+    TRANSPOSED = "Rᵀ"
+    WHITEN = "R⁻¹"
+    BACKWARD = "R⁻ᵀ"
+
+
+class RowWise(Root):
+    """A real, square root that keeps one `array` at most, and may have other such as `parts`.
+
+    A subclass is made from just those two and its log determinant, also when it is opened again.
+    """
+
+    kind: ClassVar[str]
+    """Stands for it in a stored factor, so it never changes."""
+    triangular = True
+    temporaries = 0
+    """Copies of the rows that `apply` makes, with those of its parts."""
+    workspace = 0
+    """Further bytes that it takes."""
+    cost = 1.0
+    """Operations for each entry of the rows."""
+
+    def __init__(
+        self, d: int, array: Source | None, parts: Sequence["RowWise"], logdet: float
+    ) -> None:
+        super().__init__((d, d), double(), logdet)
+        self.array, self.parts, self.name = array, tuple(parts), ""
+        self.triangular &= all(part.triangular for part in parts)
+        self.temporaries += max((part.temporaries for part in parts), default=0)
+        self.workspace += max((part.workspace for part in parts), default=0)
+        self.workspace += array.workspace if array else 0
+
+    @abstractmethod
+    def apply(self, verb: Verb, x: Array) -> None:
+        """In place, to contiguous rows of float64."""
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        """Entries of R: by default, from the unit vectors of the shorter side."""
+        if length(cols) < length(rows):
+            verb, units, others, out = Verb.COLOR, cols, rows, out.T
+        else:
+            verb, units, others = Verb.TRANSPOSED, rows, cols
+        for band in strips(length(units), self.d, 2**19):
+            x = np.eye(length(band), self.d, units.start + band.start)
+            self.apply(verb, x)
+            out[band] = x[:, others]
+
+    @property
+    def structure(self) -> str:
+        inner = list(dict.fromkeys(part.structure for part in self.parts))
+        return self.kind if inner in ([], ["dense"]) else f"{self.kind} of ({', '.join(inner)})"
+
+    def nested(self) -> Iterator["RowWise"]:
+        yield self
+        for part in self.parts:
+            yield from part.nested()
+
+    def applied(self, verbs: Sequence[Verb], x: Array) -> None:
+        """One verb after another, to real or complex rows."""
+        for rows in (x.real, x.imag) if x.dtype.kind == "c" else (x,):
+            own = np.ascontiguousarray(rows)
+            for verb in verbs:
+                self.apply(verb, own)
+            rows[...] = own
+
+    def work(self, *verbs: Verb) -> RowWork:
+        uses = tuple(root.array for root in self.nested() if root.array)
+        action = partial(self.applied, verbs)
+        return RowWork(action, self.temporaries, self.workspace, len(verbs) * self.cost, uses)
+
+    def table(self, n: int, tile: int) -> Grid:
+        return banded_table(n, self.d, tile, self.temporaries)
+
+    def color(self, run: Runner, z: Source, out: Target, finish: Finish | None = None) -> None:
+        by_rows(run, "sample", self.work(Verb.COLOR), z, out, finish)
+
+    def whiten(self, run: Runner, x: Source, out: Target, name: str = "whiten") -> None:
+        by_rows(run, name, self.work(Verb.WHITEN), x, out)
+
+    def whiten_adjoint(self, run: Runner, z: Source, out: Target, name: str = "backward") -> None:
+        by_rows(run, name, self.work(Verb.BACKWARD), z, out)
+
+    def solve(self, run: Runner, b: Source, out: Target) -> None:
+        by_rows(run, "solve", self.work(Verb.WHITEN, Verb.BACKWARD), b, out)
+
+    def times(self, run: Runner, rows: Array, *, adjoint: bool = False) -> Array:
+        out = run.scratch("sums", self.table(len(rows), run.tile), double(rows))
+        work = self.work(Verb.COLOR if adjoint else Verb.TRANSPOSED)
+        by_rows(run, "multiply", work, Portable(rows), out)
+        values = out.block()
+        run.release(out)
+        return values
+
+    def arrays(self) -> dict[str, Labelled]:
+        return {
+            x.name: Labelled(x.array, "L", dims=(f"{x.name}_row", f"{x.name}_column"))
+            for x in self.nested()
+            if x.array
+        }
+
+    def layout(self) -> dict[str, Any]:
+        array = {"array": self.name} if self.array else {}
+        parts = {"parts": [part.layout() for part in self.parts]} if self.parts else {}
+        return {"kind": self.kind, "logdet": self.logdet, "floor": self.floor, **array, **parts}
+
+    def matrix(self) -> Source:
+        return _Entries(self)
+
+    def extensible(self) -> Source:
+        return self.matrix() if self.triangular else self.refuse("extend")
+
+    @property
+    def permutation(self) -> Array | None:
+        return None if self.triangular else self.elimination()
+
+    def elimination(self) -> Array:
+        """The order of R's rows that makes it triangular."""
+        return self.parts[0].elimination() if self.parts else np.arange(self.d)
+
+    def admitted(self, run: Runner, tile: int) -> Self:
+        root = copy.copy(self)
+        if self.array:
+            chunk = self.array.chunk or (tile, tile)
+            root.array = run.admit(self.array, Grid.regular(self.array.shape, chunk))
+        root.parts = tuple(part.admitted(run, tile) for part in self.parts)
+        return root
+
+
+class _Entries(Source):
+    def __init__(self, root: RowWise) -> None:
+        self.root, self.shape, self.dtype = root, root.shape, root.dtype
+        arrays = [each.array for each in root.nested() if each.array]
+        self.portable = all(array.portable for array in arrays)
+        self.witness = next((array.witness for array in arrays if array.witness), None)
+        self.workspace = root.workspace + 8 * (1 + root.temporaries) * min(root.d**2, 2**19)
+        self.temporaries = root.temporaries
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if self.known_zero(rows, cols):
+            out[...] = 0
+        else:
+            self.root.read(rows, cols, out)
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return self.root.triangular and rows.stop <= cols.start
+
+    def identity(self) -> str | None:
+        parts = [array.identity() for array in self.root.arrays().values()]
+        return digest(parts, self.root.layout()) if all(parts) else None

@@ -1,0 +1,98 @@
+"""The Cholesky factor of D + B F Bᵀ, whose entry (i, j) below the diagonal is B[i] · W[j].
+
+With C = F at first, each block of variables has L[i,i] = chol(D[i] + B[i] C B[i]ᵀ) and
+W[i] = L[i,i]⁻¹ B[i] C, and leaves C − W[i]ᵀ W[i]. A row carries k numbers from block to block.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blockmvn.factors.rowwise import RowWise, Verb
+from blockmvn.matrices.factor_model import FactorModel
+from blockmvn.tiles import blas
+from blockmvn.tiles.grid import Array, Axis, Grid, on_diagonal, strips
+from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.step import Runner
+
+_BLOCK = 64
+"""Variables in a block: larger ones take more arithmetic, and smaller ones more calls."""
+_CHUNK = 2**18
+_BELOW = np.tri(_BLOCK, k=-1)
+
+
+def grid_for(model: FactorModel) -> Grid:
+    """Of the array, whose columns are B, W and L's diagonal."""
+    width = 2 * len(model.core) + 1
+    rows = _BLOCK * max(1, _CHUNK // (_BLOCK * width))
+    return Grid.regular((model.shape[0], width), (rows, width))
+
+
+def eliminate(run: Runner, model: FactorModel, out: Target) -> Array | None:
+    """Fills the array, and gives L's diagonal. None if the matrix is not definite."""
+    d, k = model.shape[0], len(model.core)
+    left, pivots, receipts = model.core.astype(np.float64), np.ones(d), []
+    for rows in run.counted("factor", out.grid.rows, 4 * d * (k + _BLOCK) ** 2):
+        loadings = model.loadings(rows)
+        table = np.hstack([loadings, loadings, pivots[rows, None]])
+        for span in Axis.regular(len(table), _BLOCK):
+            b = loadings[span]
+            weights = left @ b.T
+            block = b @ weights
+            block.flat[:: len(b) + 1] += model.diagonal[rows][span]
+            if blas.potrf(block) < len(b):
+                return None
+            blas.trsm(weights, block.T, lower=False)
+            left -= weights @ weights.T
+            table[span, k:-1], table[span, -1] = weights.T, block.diagonal()
+        pivots[rows] = table[:, -1]
+        receipts += out.write(rows, slice(0, 2 * k + 1), table)
+    out.seal(receipts)
+    return pivots
+
+
+class Semiseparable(RowWise):
+    kind = "diagonal plus low rank"
+    array: Source
+
+    def __init__(self, array: Source, parts: Sequence[RowWise], logdet: float) -> None:
+        super().__init__(array.shape[0], array, parts, logdet)
+        self.k = array.shape[1] // 2
+        self.chunks = Axis.regular(self.d, array.chunk[0] if array.chunk else self.d)
+        self.workspace += 16 * self.chunks.tile * array.shape[1]
+        self.cost = 3 * _BLOCK + 6 * self.k
+
+    def _blocks(self, order: int) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Each block's variables, B, W and its own part of L."""
+        for rows in list(self.chunks)[::order]:
+            table = self.array.block(rows)
+            for start in range(0, len(table), _BLOCK)[::order]:
+                own = table[start : start + _BLOCK]
+                b, w, size = own[:, : self.k], own[:, self.k : -1], len(own)
+                block = b @ w.T
+                block *= _BELOW[:size, :size]
+                block.flat[:: size + 1] = own[:, -1]
+                yield slice(rows.start + start, rows.start + start + size), b, w, block
+
+    def apply(self, verb: Verb, x: Array) -> None:
+        forward = verb in (Verb.COLOR, Verb.WHITEN)
+        for some in strips(len(x), max(self.k, _BLOCK), 2**18):
+            carried = np.zeros((some.stop - some.start, self.k))
+            for span, b, w, block in self._blocks(1 if forward else -1):
+                into, onto, block = (w, b, block.T) if forward else (b, w, block)
+                own, brought = x[some, span], carried @ onto.T
+                if verb in (Verb.COLOR, Verb.TRANSPOSED):
+                    carried += own @ into
+                    np.add(own @ block, brought, out=own)
+                else:
+                    own -= brought
+                    blas.trsm(own, block, lower=not forward)
+                    carried += own @ into
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        down, across = self.array.block(rows), self.array.block(cols)[:, self.k : -1]
+        for band in strips(*out.shape):
+            full = down[band, : self.k] @ across.T
+            out[band] = np.tril(full, rows.start + band.start - cols.start - 1)
+        variables, at = on_diagonal(rows, cols)
+        out[at] = down[variables - rows.start, -1]

@@ -1,0 +1,91 @@
+"""Users' matrices as the operands of a composition: matched by name, with all that they know."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.inputs.alignment import matching, positions_of
+from blockmvn.matrices import algebra
+from blockmvn.matrices.operand import Operand
+from blockmvn.matrices.principal import principal
+from blockmvn.tiles.composed import Composed
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.names import chosen
+from blockmvn.tiles.source import Source
+
+
+def operand(array: Labelled) -> Source:
+    source = array.source
+    return source if source.symmetric or isinstance(source, Composed) else Operand(array)
+
+
+def composition(
+    source: Source, name: str, labels: Labels | None, of: Sequence[Labelled], mean: Array | None
+) -> Labelled:
+    """What was made `of` these keeps their files, their rounding and their warnings."""
+    warnings = dict.fromkeys(array.warning for array in of if array.warning)
+    return Labelled(
+        source.base if isinstance(source, Operand) else source,
+        name,
+        rows=labels,
+        cols=labels,
+        dims=SQUARE,
+        stated_precision=max((array.precision for array in of), default=None),
+        other_paths=tuple(dict.fromkeys(path for array in of for path in array.paths)),
+        warning=" ".join(warnings) or None,
+        mean=mean,
+    )
+
+
+def without_means(arrays: Sequence[Labelled]) -> None:
+    for array in arrays:
+        if array.mean is not None:
+            messages.warn(f"the mean that came with {array.name} is left out. Pass it as `mean`.")
+
+
+def _in_order(array: Labelled, variables: Array) -> Labelled:
+    labels = chosen(array.labels, variables)
+    mean = None if array.mean is None else array.mean[variables]
+    source = principal(array.source, variables)
+    return replace(array, source=source, rows=labels, cols=labels, mean=mean)
+
+
+def taken(array: Labelled, variables: Any) -> Labelled:
+    positions = positions_of(variables, "variables", array.shape[0], array.labels)
+    if not len(positions):
+        raise InputError("`variables` picks no variable. A covariance needs one at least.")
+    part = _in_order(array, positions)
+    return composition(part.source, f"the part of {array.name}", part.labels, [array], part.mean)
+
+
+def scaled(weight: float, array: Labelled) -> Labelled:
+    if not math.isfinite(weight):
+        raise InputError(f"{array.name} can only be scaled by a finite number, not {weight}.")
+    source = algebra.multiple(weight, operand(array))
+    return composition(source, array.name, array.labels, [array], array.mean)
+
+
+def joined(
+    how: Callable[[Source, Source], Source], name: str, a: Labelled, b: Labelled
+) -> Labelled:
+    """Entry by entry, in the order of the first that has labels."""
+    called = f"the second operand ({b.name})", f"the first ({a.name})"
+    if a.shape != b.shape:
+        raise InputError(
+            f"{called[0]} has {b.shape[0]:,} variables, but {called[1]} has {a.shape[0]:,}. Cut "
+            "the larger down with `take`."
+        )
+    if (order := matching(b.labels, a.labels, *called)) is not None:
+        b = _in_order(b, order)
+    means = [array.mean for array in (a, b) if array.mean is not None]
+    if len(means) == 2 and not np.array_equal(means[0], means[1]):
+        without_means([a, b])
+        means = []
+    labels = a.labels or b.labels or a.labels
+    return composition(how(operand(a), operand(b)), name, labels, [a, b], next(iter(means), None))

@@ -1,0 +1,120 @@
+"""Multiples, sums and products, each rewritten to the simplest structure that it has."""
+
+import math
+
+import numpy as np
+
+from blockmvn.matrices.block_diagonal import BlockDiagonal
+from blockmvn.matrices.entrywise import Hadamard, Sum
+from blockmvn.matrices.factor_model import FactorModel
+from blockmvn.matrices.kronecker import Kronecker
+from blockmvn.matrices.operand import Checked
+from blockmvn.matrices.precision import Precision
+from blockmvn.matrices.toeplitz import Toeplitz
+from blockmvn.matrices.unit_diagonal import UnitDiagonal
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.source import Source, Taken, Window
+from blockmvn.tiles.views import Scaled
+
+
+def multiple(weight: float, a: Source) -> Source:
+    if weight == 1:
+        return a
+    if isinstance(a, Toeplitz):
+        return Toeplitz(weight * a.row)
+    if isinstance(a, FactorModel):
+        return a.scaled(weight)
+    if isinstance(a, BlockDiagonal):
+        return BlockDiagonal([multiple(weight, block) for block in a.parts])
+    if isinstance(a, Sum):
+        return Sum(a.parts, [weight * own for own in a.weights])
+    if weight > 0 and isinstance(a, Kronecker):
+        return Kronecker(multiple(weight, a.parts[0]), a.parts[1], a.chosen)
+    if weight > 0 and isinstance(a, Precision):
+        return Precision(multiple(1 / weight, a.parts[0]), a.invert, a.chosen)
+    if weight > 0 and isinstance(a, Scaled):
+        return Scaled(a.base, math.sqrt(weight) * a.scales)
+    return Sum([a], [weight])
+
+
+def _diagonal(a: Source) -> Array | None:
+    return a.diagonal if isinstance(a, FactorModel) and not a.parts else None
+
+
+def _merged(a: Source, b: Source) -> Source | None:
+    """a + b, if that has a structure."""
+    if isinstance(a, FactorModel) and isinstance(b, FactorModel):
+        return a.plus(b)
+    if isinstance(a, Toeplitz) and isinstance(b, Toeplitz):
+        return Toeplitz(a.row + b.row)
+    if isinstance(a, BlockDiagonal) and isinstance(b, BlockDiagonal) and a.axis == b.axis:
+        return BlockDiagonal(list(map(add, a.parts, b.parts)))
+    for one, other in ((a, b), (b, a)):
+        if (diagonal := _diagonal(other)) is None:
+            continue
+        if isinstance(one, Toeplitz) and (diagonal == diagonal[0]).all():
+            return Toeplitz(one.row + diagonal[0] * np.eye(1, len(diagonal))[0])
+        if isinstance(one, BlockDiagonal):
+            own = (FactorModel(diagonal[span]) for span in one.axis)
+            return BlockDiagonal(list(map(add, one.parts, own)))
+    return None
+
+
+def _terms(a: Source) -> list[tuple[float, Source]]:
+    return list(zip(a.weights, a.parts, strict=True)) if isinstance(a, Sum) else [(1.0, a)]
+
+
+def add(a: Source, b: Source) -> Source:
+    terms = _terms(a)
+    for weight, term in _terms(b):
+        for at, (other_weight, other) in enumerate(terms):
+            if weight == other_weight == 1 and (both := _merged(other, term)):
+                terms[at] = 1.0, both
+                break
+        else:
+            terms.append((weight, term))
+    weights, parts = zip(*terms, strict=True)
+    return parts[0] if weights == (1,) else Sum(parts, weights)
+
+
+def subtract(a: Source, b: Source) -> Source:
+    return add(a, multiple(-1.0, b))
+
+
+def entrywise(a: Source, b: Source) -> Source:
+    if isinstance(a, Toeplitz) and isinstance(b, Toeplitz):
+        return Toeplitz(a.row * b.row)
+    if isinstance(a, BlockDiagonal) and isinstance(b, BlockDiagonal) and a.axis == b.axis:
+        return BlockDiagonal(list(map(entrywise, a.parts, b.parts)))
+    if isinstance(a, Kronecker) and isinstance(b, Kronecker):
+        whole = a.chosen is None and b.chosen is None
+        if whole and a.inner == b.inner:
+            return Kronecker(*map(entrywise, a.parts, b.parts))  # type: ignore[arg-type]
+    return Hadamard([x for y in (a, b) for x in (y.parts if isinstance(y, Hadamard) else [y])])
+
+
+def revealed(source: Source) -> Source:
+    """The structure that lies behind views of a checked source, or else the source itself."""
+    found: Source | None = None
+    if isinstance(source, Taken) and source.principal:
+        found = source.base.subset(source.rows)
+    elif isinstance(source, Window) and source.top == source.left:
+        square = source.shape[0] == source.shape[1]
+        found = source.subset(np.arange(source.shape[0])) if square else None
+    elif isinstance(source, Checked) or (
+        isinstance(source, UnitDiagonal) and source.known_diagonal() is not None
+    ):
+        found = source.base
+    elif isinstance(source, Scaled) and (base := revealed(source.base)).structure:
+        return Scaled(base, source.scales)
+    return found if found and (found := revealed(found)).structure else source
+
+
+def jittered(source: Source, variances: Array, jitter: float) -> Source | None:
+    """With each variance multiplied by 1 + jitter, if that keeps its structure."""
+    if not jitter:
+        return source
+    if isinstance(source, Scaled) and (own := source.base.known_diagonal()) is not None:
+        base = jittered(source.base, own.real, jitter)
+        return base and Scaled(base, source.scales)
+    return _merged(source, FactorModel(jitter * variances))

@@ -1,0 +1,126 @@
+"""Weighted sums and entrywise products, read a rectangle at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from blockmvn.matrices.factor_model import FactorModel
+from blockmvn.matrices.principal import principal
+from blockmvn.tiles.composed import Composed, product
+from blockmvn.tiles.grid import Array, on_diagonal
+from blockmvn.tiles.source import Formula, Source
+
+
+class _Entrywise(Composed):
+    temporaries = 1
+
+    def __init__(self, parts: Sequence[Source], *settings: object) -> None:
+        super().__init__(parts, *settings)
+        self.shape = parts[0].shape
+        self.chunk = next((part.chunk for part in parts if part.chunk), None)
+        self.points = next((part.points for part in parts if part.points), None)
+
+    def _combine_formulas(self) -> None:
+        """Entries that are all computed, and never subtracted, are known to be no differences."""
+        known = [part.formula for part in self.parts if part.formula]
+        if known and all(part.formula or _is_diagonal(part) for part in self.parts):
+            flaw = next((formula.flaw for formula in known if formula.flaw), None)
+            self.formula = Formula(sum(formula.accuracy for formula in known), flaw, 0.0)
+
+    def _diagonals(self) -> list[Array] | None:
+        known = [each for part in self.parts if (each := part.known_diagonal()) is not None]
+        return [x.astype(self.dtype) for x in known] if len(known) == len(self.parts) else None
+
+
+def _is_diagonal(source: Source) -> bool:
+    return isinstance(source, FactorModel) and not source.parts
+
+
+class Sum(_Entrywise):
+    tag = "sum"
+
+    def __init__(self, parts: Sequence[Source], weights: Sequence[float]) -> None:
+        super().__init__(parts, list(weights))
+        self.weights = tuple(weights)
+        if min(weights) >= 0:
+            self._combine_formulas()
+
+    @property
+    def structure(self) -> str:  # type: ignore[override]
+        return "sum" if all(part.structure for part in self.parts) else ""
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if out.dtype != self.dtype:  # it is rounded once, at the end
+            out[...] = self.block(rows, cols)
+            return
+        term, begun = None, False
+        for weight, part in zip(self.weights, self.parts, strict=True):
+            if part.known_zero(rows, cols):
+                continue
+            if not begun:
+                part.read(rows, cols, out)
+                out *= weight
+            elif isinstance(part, FactorModel) and not part.parts:
+                variables, at = on_diagonal(rows, cols)
+                out[at] += weight * part.diagonal[variables]
+            else:
+                term = np.empty(out.shape, self.dtype) if term is None else term
+                part.read(rows, cols, term)
+                out += np.multiply(term, weight, out=term)
+            begun = True
+        if not begun:
+            out[...] = 0
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return all(part.known_zero(rows, cols) for part in self.parts)
+
+    def known_diagonal(self) -> Array | None:
+        own = self._diagonals()
+        return np.asarray(sum(map(np.multiply, self.weights, own))) if own else None
+
+    def subset(self, variables: Array) -> Source:
+        return Sum([principal(part, variables) for part in self.parts], self.weights)
+
+    def sparse(self) -> Any:
+        parts = [part.sparse() for part in self.parts]
+        if any(part is None for part in parts):
+            return None
+        terms = [w * part.astype(self.dtype) for w, part in zip(self.weights, parts, strict=True)]
+        return sum(terms[1:], terms[0]).tocsr()
+
+    def times(self, x: Array) -> Array:
+        total = np.zeros(x.shape, np.result_type(x.dtype, self.dtype))
+        for weight, part in zip(self.weights, self.parts, strict=True):
+            term = product(part, x)
+            total += np.multiply(term, weight, out=term)
+        return total
+
+
+class Hadamard(_Entrywise):
+    tag = "product"
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        super().__init__(parts)
+        self._combine_formulas()
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        if out.dtype != self.dtype:
+            out[...] = self.block(rows, cols)
+            return
+        self.parts[0].read(rows, cols, out)
+        factor = np.empty(out.shape, self.dtype)
+        for part in self.parts[1:]:
+            part.read(rows, cols, factor)
+            out *= factor
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return any(part.known_zero(rows, cols) for part in self.parts)
+
+    def known_diagonal(self) -> Array | None:
+        own = self._diagonals()
+        return np.asarray(math.prod(own)) if own else None
+
+    def subset(self, variables: Array) -> Source:
+        return Hadamard([principal(part, variables) for part in self.parts])

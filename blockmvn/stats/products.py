@@ -1,0 +1,71 @@
+"""A matrix times each row of a table, by its structure as far as it has one."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from blockmvn.matrices.algebra import revealed
+from blockmvn.matrices.entrywise import Sum
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.bands import RowWork, by_rows
+from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
+from blockmvn.tiles.source import Portable, Source, Target
+from blockmvn.tiles.step import Product, Runner, Step
+
+_COST = 200
+"""Operations for each entry, for the progress bar: about those of an FFT."""
+
+
+def _split(source: Source) -> tuple[Source | None, Source | None]:
+    """The terms that have a structure, and the others."""
+    source = revealed(source)
+    if source.shape[0] != source.shape[1]:
+        return None, source
+    if source.structure or not isinstance(source, Sum):
+        return (source, None) if source.structure else (None, source)
+    terms = list(zip(map(revealed, source.parts), source.weights, strict=True))
+    sides = ([x for x in terms if bool(x[0].structure) is wanted] for wanted in (True, False))
+    fast, plain = (
+        Sum([x for x, _ in side], [w for _, w in side]) if side else None for side in sides
+    )
+    return fast, plain
+
+
+def _times(source: Source, rows: Array) -> None:
+    rows[...] = source.times(rows)
+
+
+class Multiplier:
+    """For a source whose parts are checked. Whatever has to be staged for it is staged once."""
+
+    def __init__(self, run: Runner, source: Source) -> None:
+        self.run, self.shape, self.dtype = run, source.shape, source.dtype
+        self.grid = Grid.regular(source.shape, (run.tile, run.tile))
+        self.fast, plain = _split(source)
+        self.plain = plain and run.admit(plain, self.grid, reread=True)
+        if self.fast and not self.fast.decodes and self.fast.sparse() is None:
+            self.fast = run.admit(self.fast, self.grid)
+
+    def write(self, x: Source, out: Target) -> None:
+        run, start = self.run, None
+        if fast := self.fast:
+            start = run.scratch("structured", out.grid, out.dtype) if self.plain else out
+            room = fast.workspace + 8 * (run.tile**2 + 8 * max(STRIP, self.shape[0]))
+            work = RowWork(partial(_times, fast), 3 + fast.temporaries, room, _COST, (fast,))
+            by_rows(run, "multiply", work, x, start)
+        if self.plain:
+            product = Product(x, self.plain, self.grid.cols, sign=+1.0)
+            step = Step("multiply", out.grid, out.dtype, out=out, product=product)
+            run.run(replace(step, start=start))
+            if start:
+                run.release(start)
+
+    def __call__(self, rows: Array) -> Array:
+        """For a few rows in memory."""
+        grid = Grid(Axis.regular(len(rows), max(self.run.tile, 16)), self.grid.rows)
+        out = self.run.scratch("sums", grid, double(self, rows))
+        self.write(Portable(np.ascontiguousarray(rows)), out)
+        values = out.block()
+        self.run.release(out)
+        return values

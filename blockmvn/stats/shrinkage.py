@@ -1,0 +1,52 @@
+"""(1 − s) S + s μ I, where S is a sample covariance over n and μ the mean of its variances.
+
+The intensities are scikit-learn's: that of Ledoit and Wolf (2004), and its form of the oracle
+approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010).
+"""
+
+from functools import partial
+
+import numpy as np
+
+from blockmvn.tiles.arithmetic import row_sums, square
+from blockmvn.tiles.grid import Array, Grid, on_diagonal
+from blockmvn.tiles.source import Source, Target
+from blockmvn.tiles.step import Place, Runner, Step, copy
+
+RULES = ("ledoit-wolf", "oas")
+
+
+def _sums(tile: Array, place: Place) -> None:
+    own = tile[on_diagonal(place.rows, place.cols)[1]].sum()
+    place.report = own, np.einsum("ij,ij->", tile, tile) * (1 if place.rows == place.cols else 2)
+
+
+def _shrink(tile: Array, place: Place, *, share: float, mean: float, unit: bool) -> Array:
+    tile *= 1 - share
+    at = on_diagonal(place.rows, place.cols)[1]
+    tile[at] = 1 if unit else tile[at] + share * mean
+    return tile
+
+
+def shrink(
+    run: Runner, s: Source, centered: Source, n: int, rule: str | float, out: Target, unit: bool
+) -> float:
+    """Gives the intensity. S is centeredᵀ centered / n, with a `unit` diagonal if standardized."""
+    d = s.shape[0]
+    step = Step("measure", out.grid, out.dtype, start=s, finish=_sums, lower=True, reports=True)
+    trace, squares = np.sum([x for _, x in sorted(run.run(step).items())], axis=0).tolist()
+    mean = trace / d
+    spread = max(squares - trace * mean, 0.0)  # ‖S − μ I‖²
+    if not isinstance(rule, str):
+        share = rule
+    elif d == 1:
+        share = 0.0
+    elif rule == "oas":
+        share = min((squares + trace**2) / ((n + 1) * spread), 1.0) if spread else 1.0
+    else:
+        run.reserve(16 * centered.shape[0], "a number for each row")
+        norms = row_sums(run, centered, Grid.table(*centered.shape, run.tile), square)
+        noise = max(float(norms @ norms) / n - squares, 0.0) / n
+        share = min(noise / spread, 1.0) if spread else 0.0
+    run.run(copy("shrink", s, out, partial(_shrink, share=share, mean=mean, unit=unit)))
+    return float(share)

@@ -1,0 +1,61 @@
+"""Sources that are made of others, and products with any source in memory."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.source import Source, digest
+
+_EDGE = 256
+"""Of the blocks in which a source without chunks is multiplied."""
+
+
+class Composed(Source):
+    """Takes over the traits of its `parts`, each of which is staged and checked on its own."""
+
+    def __init__(self, parts: Sequence[Source], *settings: object) -> None:
+        self.settings = settings
+        self._adopt(parts)
+
+    def _adopt(self, parts: Sequence[Source]) -> None:
+        self.parts = tuple(parts)
+        self.dtype = np.result_type(np.float64, *{part.dtype for part in parts})
+        self.decodes = any(part.decodes for part in parts)
+        self.portable = all(part.portable for part in parts)
+        self.symmetric = all(part.symmetric for part in parts)
+        self.witness = next((part.witness for part in parts if part.witness), None)
+        self.workspace = max((part.workspace for part in parts), default=0)
+        self.temporaries = type(self).temporaries + max((p.temporaries for p in parts), default=0)
+
+    def on(self, parts: Sequence[Source]) -> Self:
+        """The same, of parts that have the same entries."""
+        other = copy.copy(self)
+        other._adopt(parts)
+        return other
+
+    def take(
+        self, rows: Array | None = None, cols: Array | None = None, tile: int = _EDGE
+    ) -> Source:
+        same = rows is not None and cols is not None and len(rows) and np.array_equal(rows, cols)
+        return (same and self.subset(np.asarray(rows))) or super().take(rows, cols, tile)
+
+    def identity(self) -> str | None:
+        parts = [part.identity() for part in self.parts]
+        return digest(self.tag, parts, *self.settings) if all(parts) else None
+
+
+def product(source: Source, x: Array) -> Array:
+    """The source times each row of x: by its structure, or else a block at a time."""
+    if source.structure:
+        return source.times(x)
+    out = np.zeros((len(x), source.shape[0]), np.result_type(x.dtype, source.dtype))
+    height, width = source.chunk or (_EDGE, _EDGE)
+    grid = Grid.regular(source.shape, (max(height, _EDGE), max(width, _EDGE)))
+    for rows in grid.rows:
+        for cols in grid.cols:
+            if not source.known_zero(rows, cols):
+                out[:, rows] += x[:, cols] @ source.block(rows, cols).T
+    return out

@@ -1,0 +1,45 @@
+"""A SciPy sparse matrix. Its empty tiles are never made dense."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blockmvn.tiles.grid import STRIP, Array
+from blockmvn.tiles.source import DType, Source, digest
+
+
+class SparseRows(Source):
+    portable = False
+    structure = "sparse"
+
+    def __init__(self, matrix: Any, dtype: DType) -> None:
+        self.matrix, self.shape, self.dtype = matrix, matrix.shape, dtype
+
+    def _entries(self, rows: slice, cols: slice) -> Iterator[tuple[Array, Array, Array]]:
+        """Row, column and value of the rectangle's entries, a strip's worth at a time."""
+        starts = self.matrix.indptr[rows.start : rows.stop + 1]
+        for at in range(starts[0], starts[-1], STRIP):
+            columns = self.matrix.indices[at : min(at + STRIP, starts[-1])]
+            inside = np.flatnonzero((columns >= cols.start) & (columns < cols.stop))
+            if len(inside):
+                row = np.searchsorted(starts, at + inside, side="right") - 1
+                yield row, columns[inside] - cols.start, self.matrix.data[at + inside]
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        out[...] = 0
+        for i, j, values in self._entries(rows, cols):
+            np.add.at(out, (i, j), values)
+
+    def known_zero(self, rows: slice, cols: slice) -> bool:
+        return next(self._entries(rows, cols), None) is None
+
+    def sparse(self) -> Any:
+        return self.matrix
+
+    def times(self, x: Array) -> Array:
+        return np.asarray(self.matrix @ x.T).T
+
+    def identity(self) -> str:
+        matrix = self.matrix
+        return digest("sparse", self.shape, matrix.indptr, matrix.indices, matrix.data)
