@@ -30,6 +30,13 @@ SUITES = {
     "singular": "singular",
     "structure": "structure",
     "scattered": "structure",
+    "toeplitz": "parts",
+    "long": "parts",
+    "factors": "parts",
+    "kronecker": "parts",
+    "precision": "parts",
+    "kinship": "parts",
+    "eigen": "parts",
     "margins": "margins",
     "huge": "dense",
 }

@@ -33,7 +33,8 @@ def band_height(n: int, d: int, tile: int, temporaries: int) -> int:
     most = max(1, max(TILES * tile * tile, 2 * STRIP) // (1 + temporaries) // d)
     if most >= (usual := table_height(d, tile)) and n > usual:
         return min(most, -(-n // 2) + usual - 1) // usual * usual
-    return -(-n // max(-(-n // most), 1 + (n >= _SHARED_FROM))) or 1
+    count = max(-(-n // most), 1 + (n >= _SHARED_FROM))
+    return -(-n // (count + count % 2 * (count > 1))) or 1  # an even count leaves no core idle
 
 
 def banded_table(n: int, d: int, tile: int, temporaries: int) -> Grid:

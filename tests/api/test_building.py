@@ -184,7 +184,7 @@ def test_a_mismatch_is_refused_when_it_is_built(build, message):
 )
 def test_a_bad_operand_is_named_with_its_own_entry(around):
     sigma = np.eye(3)
-    for value, why in ((0.5, r"not symmetric: entry \[., .\]"), (np.nan, "NaN at row")):
+    for value, why in ((0.5, r"not symmetric: .*entry \[0, 2\]"), (np.nan, "NaN at row")):
         sigma[0, 2] = value
         np.save("bad.npy", sigma)
         with pytest.raises(bm.BlockMVNError, match=f"bad.npy.* {why}"):

@@ -65,7 +65,7 @@ def test_every_command_that_takes_a_sigma():
     close(bm.open("x.zarr"), bm.simulate(sigma, 50, seed=1))
     report("factor model/sum.toml -o f.zarr")
     assert report("verify f.zarr model/sum.toml")["ok"]
-    assert report("diagnose model/sum.toml")["status"] == bm.diagnose(sigma).status
+    assert report("diagnose model/sum.toml")["rank"] == 3
     for line in (
         "whiten model/sum.toml x.zarr",
         "schur model/sum.toml --leading 1",
