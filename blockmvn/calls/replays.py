@@ -1,14 +1,17 @@
 """Which factors keep their steps on one vector as a `Replay`, and for how long."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 from blockmvn.engine.direct import stays_here
 from blockmvn.engine.options import Options
 from blockmvn.engine.replay import Holding, Replay
 from blockmvn.factors.root import Factorization, Root
+from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.matrices.normals import Normals
 from blockmvn.storage.folder import LocalFolder
+from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 
 _MOST_VARIABLES = 2560
@@ -17,6 +20,7 @@ _MOST_TILES = 16
 """On a side, which bounds the calls that are kept."""
 _COPIES = 2
 """`memory` must hold so many times the d × d matrix."""
+_VERBS = {"whiten": [Verb.WHITEN], "solve": [Verb.WHITEN, Verb.BACKWARD]}
 
 
 class Replays:
@@ -30,7 +34,6 @@ class Replays:
         self._allowed = (
             d == factor.rank <= min(_MOST_VARIABLES, _MOST_TILES * factor.tile)
             and root.triangular
-            and root.layout() is None
             and root.dtype.kind == "f"
             and stays_here(options)
             and not (lower.warning or (path and self._version is None))
@@ -45,9 +48,11 @@ class Replays:
     def _root(self) -> Root:
         return self._factor.admitted(Holding(self._factor.tile)).root
 
-    def of(self, verb: str) -> Replay | None:
+    def of(self, verb: str) -> Callable[[Array], Array] | None:
         if not self._allowed or (self._record and self._record.version() != self._version):
             return None
+        if isinstance(root := self._root, RowWise):  # whose steps are one call already
+            return partial(root.of_vector, _VERBS[verb])
         if verb not in self._known:
             d = self._factor.d
             replay = Replay(getattr(self._root, verb), d, self._factor.tile)

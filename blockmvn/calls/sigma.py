@@ -2,6 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +15,6 @@ from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options
-from blockmvn.engine.replay import Replay
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity, structured
 from blockmvn.factors.choice import factorize
@@ -88,7 +88,7 @@ class Sigma(ABC):
         if warning := advice.few_digits(what, factor, self.extremes):
             messages.warn(warning)
 
-    def replay(self, verb: str) -> Replay | None:
+    def replay(self, verb: str) -> Callable[[Array], Array] | None:
         """The root's `verb` for one real vector, where that is worth keeping."""
         return None
 
@@ -148,7 +148,7 @@ class Factored(Sigma):
         )
         self.factor, self._replays = factor, Replays(factor, lower, options)
 
-    def replay(self, verb: str) -> Replay | None:
+    def replay(self, verb: str) -> Callable[[Array], Array] | None:
         # The first call goes the whole way, and finds out how many digits a solve has.
         return self._replays.of(verb) if self.sound or self.extremes else None
 
@@ -248,11 +248,12 @@ class Unfactored(Sigma):
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
         room = job.lasting if lasting else job.scratch
         grid = Grid.square(self.d, job.tile)
-        if not self.tolerance and not self.banded:
+        stored = lasting and job.workspace.keeps
+        plain = stored and structured.structure_of(self.matrix.source) == "toeplitz"
+        if not self.tolerance and (plain or not self.banded):
             share = lower_share(job.envelope(self.matrix.source, grid.rows))
             job.expect(grid, self.dtype, share, lasting=lasting)
-        method = replace(self.method, usual_tile=self.ordering_tile(job))
-        method = replace(method, stored=lasting and job.workspace.keeps)
+        method = replace(self.method, usual_tile=self.ordering_tile(job), stored=stored)
         factor = factorize(job, validated(job, self.matrix, entries=not self.banded), method, room)
         job.structure = factor.root.facts.get("structure")
         if factor.jitter is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from blockmvn.factors.root import Root
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.bands import RowWork, banded_table, by_rows
+from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array, Grid, length, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Portable, Source, Target, digest
@@ -85,6 +86,11 @@ class RowWise(Root):
             for verb in verbs:
                 self.apply(verb, own)
             rows[...] = own
+
+    def of_vector(self, verbs: Sequence[Verb], x: Array) -> Array:
+        with single_thread():
+            self.applied(verbs, (result := x.copy())[None])
+        return result
 
     def work(self, *verbs: Verb) -> RowWork:
         uses = tuple(root.array for root in self.nested() if root.array)

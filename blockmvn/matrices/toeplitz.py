@@ -6,6 +6,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from blockmvn.tiles.grid import Array, length, strips
 from blockmvn.tiles.source import Source, digest
 
+_DIRECT = 256
+"""Variables up to which a plain product is as fast as a convolution."""
+
 
 class Toeplitz(Source):
     tag = "toeplitz"
@@ -44,6 +47,8 @@ class Toeplitz(Source):
 
     def times(self, x: Array) -> Array:
         """As a convolution, whose rounding is relative to the largest entry of each result."""
+        if self.shape[0] <= _DIRECT:
+            return np.asarray(x @ self.block().T)
         from scipy import fft
 
         d, real = self.shape[0], x.dtype.kind == self.dtype.kind == "f"

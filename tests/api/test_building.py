@@ -109,6 +109,8 @@ def test_any_expression_is_its_dense_matrix(data, tile, stored):
     close(factor.lower[:], lower, 1e-9)
     assert factor.logdet == pytest.approx(np.linalg.slogdet(sigma)[1], abs=1e-8)
     close(factor.solve(x.T), np.linalg.solve(sigma, x.T), 1e-8)
+    assert np.array_equal(factor.solve(x[0]), factor.solve(x[0], workers=2))
+    assert factor.sample(0).shape == (0, d)
     close(bm.simulate(matrix, 3, seed=1, **run), bm.simulate(sigma, 3, seed=1), 1e-9)
     assert bm.verify(factor, matrix).ok
 

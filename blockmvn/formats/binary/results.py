@@ -22,7 +22,8 @@ def own_array(folder: Folder, name: str, pick: str | None) -> Labelled | None:
             return result.arrays["data"]
         if result.kind == "factor" and pick is None:
             raise InputError(
-                f"{name} is a singular or compressed factor, not a plain matrix. Use `open_factor`."
+                f"{name} is a singular, compressed or structured factor, not a plain matrix. "
+                "Use `open_factor`."
             )
         shapes = {key: array.shape for key, array in result.arrays.items()}
         return result.arrays[choose(shapes, pick, name)]
