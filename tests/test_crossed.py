@@ -61,7 +61,7 @@ def correlations(d):
 
 LOADINGS = pd.DataFrame(ROOT[:, :3], NAMES)
 MODEL = bm.low_rank(LOADINGS) + bm.diagonal(1 + POINTS)
-PRECISION = labelled(np.linalg.inv(SMOOTH))
+PRECISION = pd.DataFrame(np.linalg.inv(SMOOTH), NAMES, NAMES)
 UNIT = SMOOTH[:9, :9] / 1.1
 KINDS |= {
     "factor model": Kind("Semiseparable", MODEL[:], {}, 1e-11, MODEL),

@@ -3,7 +3,6 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -68,12 +67,7 @@ class Sigma(ABC):
         """The tile size that decides the order of elimination, which `memory` must not change."""
         if self.usual_tile is None:
             self.usual_tile = self.request("").workload.choose(job.options.tile, sys.maxsize)
-        if draft := job.workspace.draft:
-            with suppress(FileNotFoundError):  # a resumed run may have been given other options
-                return int(draft.run.read("usual-tile"))
-            draft.run.make()
-            draft.run.put("usual-tile", str(self.usual_tile).encode())
-        return self.usual_tile
+        return job.settled("usual-tile", self.usual_tile)
 
     def warn_of_digits(self, job: Job, factor: Factorization, what: str) -> None:
         """After a solve. What it costs to know is spent once for each factor."""

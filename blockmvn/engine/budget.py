@@ -9,7 +9,7 @@ from blockmvn import messages
 from blockmvn.engine import machine
 from blockmvn.engine.options import ProcessMemory
 from blockmvn.errors import BudgetError
-from blockmvn.tiles.bands import TILES as BAND_TILES
+from blockmvn.tiles.bands import band_bytes
 from blockmvn.tiles.grid import STRIP, table_height
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Step
@@ -30,6 +30,8 @@ _BASELINE_VARIES = 4 * 2**20
 """By how much the size of Python and its libraries may differ from one start to the next."""
 _SMALLEST_TILE = 64
 """Halving stops here: smaller tiles save little memory, and multiply files and tasks."""
+_ROOT_BYTES = 64
+"""For each variable: the vectors that a structured root holds."""
 ONE_TILE = 767
 """The most variables for which the usual tile size is d."""
 SLIGHT = 2**18
@@ -185,14 +187,15 @@ class Workload:
         """Keep a given tile size. Otherwise halve the usual one until a task fits in `room`."""
         tile = min(given or self._preferred(), max(self.d, 1))
         bounded = not given and room < sys.maxsize // 2
-        while bounded and tile > _SMALLEST_TILE and self._wanted(tile) > room:
+        while bounded and tile > _SMALLEST_TILE and self.wanted_bytes(tile) > room:
             tile = -(-tile // 2)
         return tile
 
-    def _wanted(self, tile: int) -> int:
+    def wanted_bytes(self, tile: int) -> int:
         """Bands get smaller tiles already when two of them would not fit."""
-        bands = (2 * BAND_TILES - 2) * tile * tile * self.itemsize if self.banded else 0
-        return self.task_bytes(tile) + bands
+        if not self.banded:
+            return self.task_bytes(tile)
+        return self.task_bytes(tile) + 2 * band_bytes(self.d, tile) + _ROOT_BYTES * self.d
 
     def _preferred(self) -> int:
         """Eight tiles a side keep the cores busy, and 512 a tile keeps BLAS efficient."""

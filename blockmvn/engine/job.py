@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,6 +83,14 @@ class Job:
     def room(self) -> int:
         return self.budget.room
 
+    def settled(self, name: str, choice: int) -> int:
+        if draft := self.workspace.draft:
+            with suppress(FileNotFoundError):
+                return int(draft.run.read(name))
+            draft.run.make()
+            draft.run.put(name, str(choice).encode())
+        return choice
+
     def choose_tile(self, workload: Workload, fixed: int | None = None) -> None:
         """Refuses if even one task does not fit. A resumed run has its tile size `fixed`."""
         returns = 0 if self.workspace.keeps else workload.returns
@@ -94,11 +102,13 @@ class Job:
             return
         if returns > needed:
             what = f"the result ({messages.size(returns)})"
-            raise self.budget.short_of(returns + needed, what, "Pass `out` to write it to disk")
+            total = returns + workload.wanted_bytes(tile)
+            raise self.budget.short_of(total, what, "Pass `out` to write it to disk")
         if needed == workload.decoding_bytes():
             what = "a chunk of the input, which can only be decoded whole,"
             raise self.budget.short_of(returns + needed, what, "Store it in smaller chunks")
         smaller = "Choose a smaller `tile`" if self.options.tile and not fixed else ""
+        needed = workload.wanted_bytes(tile)
         raise self.budget.short_of(returns + needed, f"work on tiles of {tile:,}", smaller)
 
     def reserve(self, nbytes: int, what: str, or_else: str = "") -> None:

@@ -103,6 +103,8 @@ STORED: dict[str, Callable[[Mapping[str, Source], float, Mapping[str, Any]], Roo
 def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factorization:
     found, declined = None, False
     for way in (way for applies, way in WAYS if applies(sigma, method)):
+        if way is structured.structured and not structured.has_room(run, sigma.source):
+            continue
         try:
             sigma = sigma if way is structured.structured else with_entries(run, sigma)
             if found := way(run, sigma, method, room):

@@ -18,6 +18,7 @@ import numpy as np
 
 from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.tiles import blas
+from blockmvn.tiles.bands import band_bytes
 from blockmvn.tiles.grid import Array, Axis, length
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Runner
@@ -28,6 +29,8 @@ _ENTRIES, _COLUMNS = 2**20, 128
 """Of a block of L's columns: as many as stay in the processor's last cache."""
 _KEPT = 2**21
 """Entries of the states that are kept to go back to."""
+HELD_BYTES = 64
+"""For each variable, while the root is made and used."""
 _OPERATIONS = 60
 """What BLAS does in the time that the recursion takes for one entry of L."""
 
@@ -95,6 +98,19 @@ def least_eigenvalue(table: Array) -> float:
     return math.exp(float((np.log1p(-sizes) - np.log1p(sizes)).sum()))
 
 
+def _sizes(d: int, reach: int) -> tuple[int, int, int]:
+    """The columns in a block, the pieces into which the way back cuts a stretch, and the bytes."""
+    step, fan = max(4, min(_ENTRIES // reach, _COLUMNS)), max(2, min(_KEPT // (8 * reach), 32))
+    kept = (fan - 1) * math.ceil(math.log(max(d / step, 1), fan)) * 2 * reach
+    return step, fan, 8 * (min(step, d) * (reach + step) + kept + 6 * reach)
+
+
+def needed_bytes(row: Array, tile: int) -> int:
+    """For the recursion's own vectors, and a task on one band."""
+    reach = len(row) - int((np.abs(row[::-1]) >= _TINY * abs(row[0])).argmax())
+    return HELD_BYTES * len(row) + band_bytes(len(row), tile) + _sizes(len(row), reach)[2]
+
+
 class SchurRecursion(RowWise):
     """Its array is what `recursion` gave."""
 
@@ -106,12 +122,8 @@ class SchurRecursion(RowWise):
         row, self.rhos, self.pivots = array.block().T
         self.start = _start(row) if row[0] > 0 else _State(0, row, row)  # a plan has zeros
         self.reach = reach = len(self.start.u)
-        self.step = max(4, min(_ENTRIES // reach, _COLUMNS))
-        self.fan = max(2, min(_KEPT // (8 * reach), 32))
-        """The pieces into which the way back cuts each stretch of columns."""
-        levels = math.log(max(self.d / self.step, 1), self.fan)
-        kept = (self.fan - 1) * math.ceil(levels) * reach
-        self.workspace += 8 * (min(self.step, self.d) * (reach + self.step) + kept + 6 * reach)
+        self.step, self.fan, nbytes = _sizes(self.d, reach)
+        self.workspace += nbytes
         self.cost = reach * (2 - reach / self.d)
         self._lock, self._kept = threading.Lock(), [self.start]
 

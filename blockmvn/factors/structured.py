@@ -122,7 +122,7 @@ class _Builder:
         return _Found(self._named(Tiled(lower, (), factor.root.logdet)), factor.least_pivot)
 
     def toeplitz(self, source: Toeplitz) -> _Found:
-        self.run.reserve(8 * 8 * source.shape[0], "the Toeplitz recursion")
+        self.run.reserve(schur_recursion.HELD_BYTES * source.shape[0], "the Toeplitz recursion")
         if (table := schur_recursion.recursion(self.run, source.row.astype(np.float64))) is None:
             raise _NotDefiniteError
         root = self._with(SchurRecursion, table, (), triangular.logdet_of(table[:, 2]))
@@ -250,6 +250,16 @@ def applies(source: Source, method: Method) -> bool:
     if isinstance(core, Toeplitz) and (method.tolerance or method.dtype != double()):
         return False  # these give the factors that they always gave
     return has_root(source) and not (method.tolerance and isinstance(core, BlockDiagonal))
+
+
+def has_room(run: Runner, source: Source) -> bool:
+    """A Toeplitz matrix goes by tiles in a budget that is too small for its bands."""
+    core = _core(algebra.revealed(source))
+    if not isinstance(core, Toeplitz):
+        return True
+    return bool(
+        run.settled("bands", int(schur_recursion.needed_bytes(core.row, run.tile) <= run.room))
+    )
 
 
 def _plain(run: Runner, sigma: Covariance, root: RowWise, room: Room) -> triangular.Triangular:

@@ -37,6 +37,11 @@ def band_height(n: int, d: int, tile: int, temporaries: int) -> int:
     return -(-n // (count + count % 2 * (count > 1))) or 1  # an even count leaves no core idle
 
 
+def band_bytes(d: int, tile: int) -> int:
+    """Of a band with its copies, and the strips that any task may hold."""
+    return 8 * (max(TILES * tile * tile, 2 * STRIP, 3 * d) + 6 * STRIP) + 2**12
+
+
 def banded_table(n: int, d: int, tile: int, temporaries: int) -> Grid:
     """A grid of n observations into whose chunks bands can be written as they are."""
     height, usual = band_height(n, d, tile, temporaries), Grid.table(n, d, tile)

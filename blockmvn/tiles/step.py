@@ -162,6 +162,13 @@ class Runner(Protocol):
     """Steps are recorded and not run, so none reports. Where the numbers decide what comes next,
     an algorithm takes Σ to be symmetric and well conditioned."""
 
+    @property
+    def room(self) -> int:
+        """Bytes of the budget that nothing holds."""
+
+    def settled(self, name: str, choice: int) -> int:
+        """A choice that depends on the options. A resumed run gets that of the first."""
+
     def envelope(self, source: Source, axis: Axis) -> Array:
         """As `envelope`, which a dry run may estimate."""
 

@@ -106,7 +106,8 @@ def test_a_call_documents_its_signature(name):
             text = found["Parameters"].partition("**options")[2]
             assert re.findall(r"`(\w+)`", text) == list(RunOptions.__annotations__)
         elif p.default is p.empty:
-            assert not re.search("optional|default", stated[p.name])
+            key = "*" * (p.kind is p.VAR_POSITIONAL) + p.name
+            assert not re.search("optional|default", stated[key])
         else:
             default = "optional" if p.default is None else f"default {p.default!r}"
             assert stated[p.name].endswith(default.replace("'", '"'))

@@ -76,7 +76,9 @@ def test_a_result_too_large_for_memory_asks_for_out():
 def test_a_run_that_cannot_fit_the_disk_is_refused_before_it_starts(monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(2**30))
     with pytest.raises(bm.BlockMVNError, match=r"needs 1.[89]GiB of disk"):
-        bm.simulate(bm.toeplitz(np.arange(20_000, 0, -1)), 2000, "x.zarr")
+        bm.simulate(bm.kernel(np.arange(20_000), "exponential", range=1e4), 2000, "x.zarr")
+    with pytest.raises(bm.BlockMVNError, match=r"needs 1.[56]GiB of disk"):
+        bm.cholesky(bm.toeplitz(np.arange(20_000, 0, -1)), "f.zarr")
     assert list(tmp_path.iterdir()) == []
 
 

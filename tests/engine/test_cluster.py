@@ -100,7 +100,7 @@ def test_ctrl_c_leaves_the_cluster_clean_and_threads_resume(cluster):
     assert child.wait(90) == 130
     assert not any(cluster.client.processing().values())
     assert "resuming" in invoke(line).stderr
-    assert np.array_equal(bm.open("factor.zarr"), bm.cholesky(LONG, tile=50).lower)
+    assert np.array_equal(bm.open("factor.zarr"), bm.cholesky("sigma.zarr", tile=50).lower)
 
 
 def test_workers_may_die_and_join(tmp_path_factory):

@@ -59,7 +59,7 @@ def test_damaged_labels_and_metadata_are_noticed():
     root = Path("factor.zarr/zarr.json")
     metadata = json.loads(root.read_text())
     for key, message in (("logdet", "damaged"), ("format", "newer blockmvn")):
-        metadata["attributes"]["blockmvn"][key] += 1
+        metadata["attributes"]["blockmvn"][key] += 2
         root.write_text(json.dumps(metadata))
         with pytest.raises(bm.BlockMVNError, match=message):
             bm.open_factor("factor.zarr")
