@@ -72,7 +72,7 @@ class Identity:
         # A call that names no seed or tile size takes those of the earlier job.
         if request.seed is not None:
             wanted["seed"], had["seed"] = request.seed, old.get("seed")
-        if tile and min(tile, request.workload.d) != old.get("tile"):
+        if tile and min(tile, request.workload.size) != old.get("tile"):
             wanted["tile"], had["tile"] = tile, old.get("tile")
         for key in sorted({*wanted, *had}):
             before, now = had.get(key), wanted.get(key)

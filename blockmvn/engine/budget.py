@@ -183,9 +183,14 @@ class Workload:
     banded: bool = False
     """It works on bands of whole rows, which take more tiles' worth of memory."""
 
+    @property
+    def size(self) -> int:
+        """Of the largest matrix that is worked on."""
+        return max([self.d, *(source.behind for source in self.inputs)])
+
     def choose(self, given: int | None, room: int) -> int:
         """Keep a given tile size. Otherwise halve the usual one until a task fits in `room`."""
-        tile = min(given or self._preferred(), max(self.d, 1))
+        tile = min(given or self._preferred(), max(self.size, 1))
         bounded = not given and room < sys.maxsize // 2
         while bounded and tile > _SMALLEST_TILE and self.wanted_bytes(tile) > room:
             tile = -(-tile // 2)
@@ -195,23 +200,25 @@ class Workload:
         """Bands get smaller tiles already when two of them would not fit."""
         if not self.banded:
             return self.task_bytes(tile)
-        return self.task_bytes(tile) + 2 * band_bytes(self.d, tile) + _ROOT_BYTES * self.d
+        return self.task_bytes(tile) + 2 * band_bytes(self.size, tile) + _ROOT_BYTES * self.size
 
     def _preferred(self) -> int:
         """Eight tiles a side keep the cores busy, and 512 a tile keeps BLAS efficient."""
         if self.tile:
             return self.tile
         if self.compressed:  # larger tiles mean fewer products, but a larger dense diagonal
-            return _even_tile(self.d, min(max(int(6 * self.d**0.5), 128), 2000))
+            return _even_tile(self.size, min(max(int(6 * self.size**0.5), 128), 2000))
         chunk = self.inputs[0].chunk if self.inputs else None
-        if chunk and chunk[0] == chunk[1] and 400 <= chunk[0] <= min(2048, self.d // 4):
+        if chunk and chunk[0] == chunk[1] and 400 <= chunk[0] <= min(2048, self.size // 4):
             return chunk[0]
-        return _even_tile(self.d, min(max(self.d // 8, 512), 1000 if self.d < 50_000 else 2000))
+        return _even_tile(
+            self.size, min(max(self.size // 8, 512), 1000 if self.size < 50_000 else 2000)
+        )
 
     def task_bytes(self, tile: int) -> int:
         """Enough for the hungriest step of any algorithm, one tile at a time."""
-        tile = max(1, min(tile, self.d))
-        table = max(tile * tile, min(self.rows, table_height(self.d, tile)) * tile)
+        tile = max(1, min(tile, self.size))
+        table = max(tile * tile, min(self.rows, table_height(self.size, tile)) * tile)
         workspace = _allocated(self.inputs, tile * tile * self.itemsize)
         product = Footprint(
             table,

@@ -26,7 +26,7 @@ def stays_here(options: Options) -> bool:
 
 
 def job_for(workload: Workload, options: Options, workspace: Workspace) -> Job:
-    d, inputs = workload.d, workload.inputs
+    d, inputs = workload.size, workload.inputs
     small = (
         d <= min(MOST_VARIABLES, 2 * workload.choose(options.tile, sys.maxsize))
         and workload.rows * d <= _MOST_ENTRIES

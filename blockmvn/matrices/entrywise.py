@@ -80,6 +80,14 @@ class Sum(_Entrywise):
         own = self._diagonals()
         return np.asarray(sum(map(np.multiply, self.weights, own))) if own else None
 
+    def magnification(self) -> float:
+        """How many times larger than a typical variance its terms are. Their rounding stays."""
+        own, total = self._diagonals(), self.known_diagonal()
+        if min(self.weights) >= 0 or not own or total is None or not total.any():
+            return 1.0
+        sizes = sum(np.abs(weight * each) for weight, each in zip(self.weights, own, strict=True))
+        return float(np.median(np.asarray(sizes)[total != 0] / np.abs(total[total != 0])))
+
     def subset(self, variables: Array) -> Source:
         return Sum([principal(part, variables) for part in self.parts], self.weights)
 

@@ -15,7 +15,7 @@ class Shuffled(Taken):
 
     def __init__(self, base: Source, variables: Array) -> None:
         super().__init__(base, variables, variables, 256)
-        self.decodes = True
+        self.decodes, self.behind = True, max(base.behind, base.shape[0])
 
     def formed(self, run: Runner) -> Source:
         base = run.admit(self.base, Grid.square(self.base.shape[0], run.tile), reread=True)

@@ -9,6 +9,7 @@ from scipy.linalg import issymmetric
 from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.matrices import rounding
+from blockmvn.matrices.entrywise import Sum
 from blockmvn.matrices.operand import Checked, Operand
 from blockmvn.matrices.precision import Precision
 from blockmvn.matrices.rounding import Rounding, asymmetry_allowed
@@ -21,6 +22,8 @@ from blockmvn.tiles.step import Place, Runner, Step, envelope
 from blockmvn.tiles.tile import first_not_finite, is_zero
 from blockmvn.tiles.views import FromHalf, Rediagonalized, Scaled, refuse_not_finite
 
+_COARSEST = 0.1
+"""A relative rounding that leaves no digit."""
 WAY_OUT = "See why with `blockmvn diagnose`, or fix it with `blockmvn repair`."
 
 
@@ -291,6 +294,8 @@ def validated(run: Runner, sigma: Labelled, *, entries: bool = True) -> Covarian
     variances = diagonal(run, source, axis).real.astype(np.float64, copy=False)
     first, formula = run.envelope(source, axis), sigma.source.formula
     precision = max(sigma.precision, formula.accuracy if formula else 0.0)
+    if isinstance(source, Sum) and precision > rounding.EPS:  # float64 shows its own cancellation
+        precision = min(precision * source.magnification(), _COARSEST)
     known = rounding.inferred(variances, precision, sigma.source.dtype, exact=formula is not None)
     if not source.symmetric and not _is_exact(source, axis):
         # Chunks that cost a decoding are kept as they are checked, so that none is decoded again.

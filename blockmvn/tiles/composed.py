@@ -27,6 +27,7 @@ class Composed(Source):
         self.portable = all(part.portable for part in parts)
         self.symmetric = all(part.symmetric for part in parts)
         self.witness = next((part.witness for part in parts if part.witness), None)
+        self.behind = max((max(part.behind, part.shape[0]) for part in parts), default=0)
         self.workspace = max((part.workspace for part in parts), default=0)
         self.temporaries = type(self).temporaries + max((p.temporaries for p in parts), default=0)
 

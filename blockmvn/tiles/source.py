@@ -84,6 +84,8 @@ class Source(ABC):
     """Rectangles as large as the one asked for that a `read` allocates besides."""
     least_rows = 1
     """Reading fewer at a time is slow."""
+    behind = 0
+    """The size of a larger matrix that a job has to work on, to get this part of it."""
     structure = ""
     """What it is, if that gives it a fast `times`."""
     portable = True
@@ -178,6 +180,7 @@ class View(Source):
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
         self.temporaries, self.least_rows = base.temporaries, base.least_rows
+        self.behind = base.behind
 
     def keep_variables(self) -> None:
         """For a view whose rows and columns are still the variables of its base."""

@@ -223,6 +223,13 @@ def test_arithmetic_with_arrays_gives_arrays_as_it_did():
         close(lazy[:], 2 * dense)
 
 
+def test_a_difference_keeps_the_rounding_of_its_terms():
+    large, small = 1e5 * random_covariance(6, 1), random_covariance(6, 2, 10)
+    a, b = (bm.open(x.astype("f4")) for x in (large + small, large))
+    with pytest.warns(bm.BlockMVNWarning, match="correct digit"):
+        bm.cholesky(a - b).solve(np.ones(6))
+
+
 def test_complex_parts_compose():
     row, b = np.array([3, 1j, 0.5]), np.array([[1], [1j], [2]])
     dense = np.kron(scipy.linalg.toeplitz(row.conj()) + b @ b.conj().T, np.diag([1.0, 2]))

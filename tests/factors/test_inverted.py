@@ -72,6 +72,13 @@ def test_conditioning_forms_no_inverse(dense, monkeypatch):
     assert "inverse" in names
 
 
+def test_a_few_variables_of_a_large_field_get_tiles_that_suit_the_field():
+    q, few = lattice(36, shuffled=True), [500, 1, 7]
+    factor = bm.cholesky(bm.from_precision(q).take(few))
+    assert factor.lower.attrs["tile"] > 400
+    close(factor.lower[:], np.linalg.cholesky(np.linalg.inv(q.toarray())[np.ix_(few, few)]))
+
+
 def test_a_sum_of_sparse_matrices_from_a_file_is_reordered_too():
     q = lattice(36, shuffled=True)
     scipy.io.mmwrite("q.mtx", q, symmetry="symmetric")
