@@ -69,7 +69,7 @@ class Factor(FactorMethods):
     @property
     def lower(self) -> Matrix:
         """L, d × rank with its rows in the user's order, read when sliced."""
-        return Matrix(self._lower, self._options)
+        return Matrix(self._lower, self._options, root=True)
 
     @property
     def upper(self) -> Matrix:
@@ -78,7 +78,7 @@ class Factor(FactorMethods):
         source = Transposed(conjugate(lower.source))
         dims = lower.dimensions if self._factor.root.triangular else lower.dimensions[::-1]
         upper = replace(lower, source=source, rows=lower.cols, cols=lower.rows, dims=dims)
-        return Matrix(upper, self._options)
+        return Matrix(upper, self._options, root=True)
 
     @property
     def logdet(self) -> float:

@@ -49,8 +49,9 @@ class Matrix(Opened):
     ((3, 3), [2.0, 1.0])
     """
 
-    def __init__(self, array: Labelled, options: Options | None = None) -> None:
+    def __init__(self, array: Labelled, options: Options | None = None, root: bool = False) -> None:
         self._array, self._options = array, options or Options()
+        self._is_root = root or array.notes.get("kind") == "factor"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,7 +103,7 @@ class Matrix(Opened):
     def _is_covariance(self) -> bool:
         array = self._array
         square = array.ndim == 2 and array.shape[0] == array.shape[1] > 0
-        return square and array.dimensions == SQUARE and array.notes.get("kind") != "factor"
+        return square and array.dimensions == SQUARE and not self._is_root
 
     def _joined(self, how: Callable[[Source, Source], Source], name: str, other: Any) -> Any:
         if not isinstance(other, Matrix):

@@ -208,6 +208,7 @@ def test_arithmetic_with_arrays_gives_arrays_as_it_did():
         (np.add.reduce(a), dense.sum(axis=0)),
         (np.float64(2) * table, np.full((4, 3), 2)),
         (table * np.float64(2), np.full((4, 3), 2)),
+        (np.float64(2) * bm.cholesky(a).lower, 2 * np.linalg.cholesky(dense)),
         (x @ a, x @ dense),
         (x[0] @ a, x[0] @ dense),
         (table @ x, np.ones((4, 3)) @ x),
