@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
-from blockmvn.engine.direct import stays_here
-from blockmvn.engine.options import Options
+from blockmvn.engine.options import Options, is_local
 from blockmvn.engine.replay import Holding, Replay
 from blockmvn.factors.root import Factorization, Root
 from blockmvn.factors.rowwise import RowWise, Verb
@@ -35,7 +34,7 @@ class Replays:
             d == factor.rank <= min(_MOST_VARIABLES, _MOST_TILES * factor.tile)
             and root.triangular
             and root.dtype.kind == "f"
-            and stays_here(options)
+            and is_local(options.scheduler)
             and not (lower.warning or (path and self._version is None))
             and not (options.memory and options.memory < _COPIES * 8 * d * d)
         )

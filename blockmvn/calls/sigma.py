@@ -79,7 +79,10 @@ class Sigma(ABC):
             if self.sound:
                 return
             self.extremes = sensitivity.extremes(job, factor)
-        if warning := advice.few_digits(what, factor, self.extremes):
+        self._tell_digits(factor, what)
+
+    def _tell_digits(self, factor: Factorization, what: str) -> None:
+        if self.extremes and (warning := advice.few_digits(what, factor, self.extremes)):
             messages.warn(warning)
 
     def replay(self, verb: str) -> Callable[[Array], Array] | None:
@@ -147,9 +150,7 @@ class Factored(Sigma):
         return self._replays.of(verb) if self.sound or self.extremes else None
 
     def warn_again(self, operation: str) -> None:
-        what = f"the result of `{operation}`"
-        if self.extremes and (warning := advice.few_digits(what, self.factor, self.extremes)):
-            messages.warn(warning)
+        self._tell_digits(self.factor, f"the result of `{operation}`")
 
     def factorize(self, job: Job) -> Factorization:
         return self.factor.admitted(job)

@@ -19,6 +19,7 @@ from blockmvn import messages
 from blockmvn.engine import graph, worker
 from blockmvn.engine.build import build
 from blockmvn.engine.loop import Outcome
+from blockmvn.engine.options import is_local
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.schedule import Task, task_bytes
 from blockmvn.engine.workspace import Workspace
@@ -42,7 +43,7 @@ def connect(scheduler: Any, memory: int | None, workspace: Workspace) -> "Cluste
     if scheduler is None and "distributed" in sys.modules and not current_worker():
         with suppress(ValueError):
             scheduler = sys.modules["distributed"].default_client()
-    if scheduler is None or (isinstance(scheduler, str) and scheduler == "threads"):
+    if is_local(scheduler):
         return None
     distributed = messages.require("distributed", "cluster", "`scheduler`")
     if isinstance(scheduler, distributed.Client):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from blockmvn.engine.budget import Budget, Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.loop import Buffers, Outcome, accumulate
-from blockmvn.engine.options import Options
+from blockmvn.engine.options import Options, is_local
 from blockmvn.engine.schedule import Group
 from blockmvn.engine.workspace import Workspace
 from blockmvn.tiles.blas import single_thread
@@ -19,12 +19,6 @@ _MOST_ENTRIES = 2**17
 """Of a table: chosen, as about the 3 ms of work that a graph and its threads cost."""
 
 
-def stays_here(options: Options) -> bool:
-    """An active Client is no reason to send it small work, but one that was passed is."""
-    scheduler = options.scheduler
-    return scheduler is None or (isinstance(scheduler, str) and scheduler == "threads")
-
-
 def job_for(workload: Workload, options: Options, workspace: Workspace) -> Job:
     d, inputs = workload.size, workload.inputs
     small = (
@@ -32,7 +26,8 @@ def job_for(workload: Workload, options: Options, workspace: Workspace) -> Job:
         and workload.rows * d <= _MOST_ENTRIES
         and not any(x.decodes or math.prod(x.shape) > MOST_VARIABLES**2 for x in inputs)
     )
-    return (DirectJob if small and stays_here(options) else Job)(options, workspace)
+    # An active Client is no reason to send it small work, but one that was passed is.
+    return (DirectJob if small and is_local(options.scheduler) else Job)(options, workspace)
 
 
 class DirectJob(Job):

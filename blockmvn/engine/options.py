@@ -104,6 +104,10 @@ class Options:
 DEFAULTS = Options()
 
 
+def is_local(scheduler: Any) -> bool:
+    return scheduler is None or (isinstance(scheduler, str) and scheduler == "threads")
+
+
 def _checked(name: str, value: Any) -> Any:
     if name == "memory":
         return parse_memory(value)

@@ -76,7 +76,7 @@ class Replay:
         out = ArrayTiles(self._grid, probe.dtype)
         self._verb(Holding(self._grid.cols.tile), Held(probe[None]), out)
         self._pinned = not np.array_equal(self(probe), out.array[0])
-        return np.array_equal(self(probe), out.array[0])
+        return not self._pinned or np.array_equal(self(probe), out.array[0])
 
     def __call__(self, x: Array) -> Array:
         try:

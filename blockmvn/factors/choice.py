@@ -13,12 +13,12 @@ from blockmvn.factors import advice, pivoting, structured
 from blockmvn.factors.compressed import Compressed, compressed
 from blockmvn.factors.permuted import Permuted
 from blockmvn.factors.root import Factorization, Method, Room, Root
-from blockmvn.factors.triangular import Triangular, attempt, cholesky, judged
+from blockmvn.factors.triangular import Triangular, attempt, cholesky, copy_lower, judged
 from blockmvn.factors.truncated import truncated
 from blockmvn.matrices.validation import Covariance, lower_share, with_entries
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.source import Source
-from blockmvn.tiles.step import Runner, copy
+from blockmvn.tiles.step import Runner
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -2)))
 """What jitter="auto" tries, as `cholesky` documents."""
@@ -37,8 +37,7 @@ def _least_jitter(run: Runner, sigma: Covariance, method: Method, room: Room) ->
             continue
         if judged(run, jittered, factor):
             lower = room("data", sigma.grid, dtype, lower_share(sigma.first), False)
-            step = copy("write", factor.root.matrix(), lower)
-            run.run(replace(step, lower=True, first=sigma.first))
+            copy_lower(run, factor.root.matrix(), lower, sigma.first)
             factor.root.release(run)
             return replace(factor, root=Triangular(lower, factor.root.logdet), jitter=jitter)
         factor.root.release(run, failed=True)

@@ -14,11 +14,11 @@ from blockmvn import messages
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors import triangular
 from blockmvn.factors.nesting import Reordered
-from blockmvn.factors.root import identity
 from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.factors.tiled import Tiled
 from blockmvn.matrices import rounding
 from blockmvn.matrices.operand import Operand
+from blockmvn.matrices.toeplitz import identity
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share, validated
 from blockmvn.tiles import blas
 from blockmvn.tiles.arithmetic import double, row_sums, square

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.matrices.toeplitz import Toeplitz
+from blockmvn.matrices.toeplitz import identity
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Source, Target, digest
@@ -141,10 +141,6 @@ class _Unformed(Source):
     def identity(self) -> str | None:
         parts = {name: array.identity() for name, array in self.root.arrays().items()}
         return digest(parts, self.root.facts) if all(parts.values()) else None
-
-
-def identity(d: int) -> Source:
-    return Toeplitz(np.eye(1, d)[0])
 
 
 @dataclass(frozen=True)

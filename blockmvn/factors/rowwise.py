@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from blockmvn.factors.root import Root
-from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.arithmetic import double, written
 from blockmvn.tiles.bands import RowWork, banded_table, by_rows
 from blockmvn.tiles.blas import single_thread
 from blockmvn.tiles.grid import Array, Grid, length, strips
@@ -113,12 +113,9 @@ class RowWise(Root):
         by_rows(run, "solve", self.work(Verb.WHITEN, Verb.BACKWARD), b, out)
 
     def times(self, run: Runner, rows: Array, *, adjoint: bool = False) -> Array:
-        out = run.scratch("sums", self.table(len(rows), run.tile), double(rows))
         work = self.work(Verb.COLOR if adjoint else Verb.TRANSPOSED)
-        by_rows(run, "multiply", work, Portable(rows), out)
-        values = out.block()
-        run.release(out)
-        return values
+        write = partial(by_rows, run, "multiply", work, Portable(rows))
+        return written(run, write, self.table(len(rows), run.tile), double(rows))
 
     def arrays(self) -> dict[str, Labelled]:
         return {

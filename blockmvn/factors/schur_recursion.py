@@ -43,8 +43,13 @@ class _State(NamedTuple):
     v: Array
 
 
+def _reach(row: Array) -> int:
+    """Its length without the zeros at its end."""
+    return len(row) - int((np.abs(row[::-1]) >= _TINY * abs(row[0])).argmax())
+
+
 def _start(row: Array) -> _State:
-    used = row[: np.flatnonzero(np.abs(row) >= _TINY * row[0])[-1] + 1]
+    used = row[: _reach(row)]
     return _State(0, used.copy(), used.copy())
 
 
@@ -107,8 +112,7 @@ def _sizes(d: int, reach: int) -> tuple[int, int, int]:
 
 def needed_bytes(row: Array, tile: int) -> int:
     """For the recursion's own vectors, and a task on one band."""
-    reach = len(row) - int((np.abs(row[::-1]) >= _TINY * abs(row[0])).argmax())
-    return HELD_BYTES * len(row) + band_bytes(len(row), tile) + _sizes(len(row), reach)[2]
+    return HELD_BYTES * len(row) + band_bytes(len(row), tile) + _sizes(len(row), _reach(row))[2]
 
 
 class SchurRecursion(RowWise):
@@ -120,7 +124,7 @@ class SchurRecursion(RowWise):
     def __init__(self, array: Source, parts: Sequence[RowWise], logdet: float) -> None:
         super().__init__(array.shape[0], array, parts, logdet)
         row, self.rhos, self.pivots = array.block().T
-        self.start = _start(row) if row[0] > 0 else _State(0, row, row)  # a plan has zeros
+        self.start = _start(row)
         self.reach = reach = len(self.start.u)
         self.step, self.fan, nbytes = _sizes(self.d, reach)
         self.workspace += nbytes

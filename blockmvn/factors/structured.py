@@ -182,9 +182,7 @@ class _Builder:
         elif isinstance(root, Tiled):
             grid = Grid(root.axis, root.axis)
             lower = self._target(grid, lower_share(root.first))
-            self.run.run(
-                replace(step.copy("write", root.array, lower), lower=True, first=root.first)
-            )
+            triangular.copy_lower(self.run, root.array, lower, root.first)
             self._named(root).array = lower
         elif array:
             return self._with(type(root), array.block(), root.parts, root.logdet)
@@ -227,21 +225,18 @@ def has_root(source: Source) -> bool:
 
 
 def _core(source: Source) -> Source:
-    return _core(source.base) if isinstance(source, Scaled) else source
+    return _core(source.base) if isinstance(source, Scaled | UnitDiagonal) else source
 
 
 def structure_of(source: Source) -> str | None:
     """That of a matrix, if it has a root for it."""
-    while isinstance(source, Scaled | UnitDiagonal):
-        source = source.base
-    return source.structure if has_root(source) else None
+    core = _core(source)
+    return core.structure if has_root(core) else None
 
 
 def may_apply(source: Source, method: Method) -> bool:
     """Before the check, without which a view of correlations cannot be looked behind."""
-    while isinstance(source, Scaled | UnitDiagonal):
-        source = source.base
-    return applies(source, method)
+    return applies(_core(source), method)
 
 
 def applies(source: Source, method: Method) -> bool:
@@ -264,7 +259,7 @@ def has_room(run: Runner, source: Source) -> bool:
 
 def _plain(run: Runner, sigma: Covariance, root: RowWise, room: Room) -> triangular.Triangular:
     lower = room("data", sigma.grid, double(), lower_share(sigma.first), False)
-    run.run(replace(step.copy("write", root.matrix(), lower), lower=True, first=sigma.first))
+    triangular.copy_lower(run, root.matrix(), lower, sigma.first)
     root.release(run)
     return triangular.Triangular(lower, root.logdet)
 

@@ -11,15 +11,16 @@ import numpy as np
 
 from blockmvn.errors import NotPositiveDefiniteError
 from blockmvn.factors import advice, sensitivity
-from blockmvn.factors.root import Factorization, Root, identity
+from blockmvn.factors.root import Factorization, Root
 from blockmvn.matrices import rounding
+from blockmvn.matrices.toeplitz import identity
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share
 from blockmvn.tiles import blas
 from blockmvn.tiles.arithmetic import times
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import DType, Portable, Source, Target
-from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms
+from blockmvn.tiles.step import Finish, Place, Product, Runner, Step, Terms, copy
 from blockmvn.tiles.tile import Tile, flush_tiny, is_zero
 from blockmvn.tiles.views import Mirrored, conjugate
 
@@ -194,6 +195,11 @@ def cholesky(run: Runner, sigma: Covariance, factor: Target, *steps: Step) -> Fa
     root, least = Triangular(factor, logdet_of(pivots)), least_share(pivots, sigma.variances)
     found = Factorization(root, run.tile, sigma.variances, sigma.own_labels, least_pivot=least)
     return replace(found, accuracy=sigma.rounding.accuracy)
+
+
+def copy_lower(run: Runner, lower: Source, out: Target, first: Array) -> None:
+    """The tiles from `first` to the diagonal. All others are zero."""
+    run.run(replace(copy("write", lower, out), lower=True, first=first))
 
 
 def attempt(run: Runner, sigma: Covariance, dtype: DType) -> Factorization | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from blockmvn.matrices.block_diagonal import BlockDiagonal
 from blockmvn.matrices.entrywise import Hadamard, Sum
-from blockmvn.matrices.factor_model import FactorModel
+from blockmvn.matrices.factor_model import FactorModel, as_diagonal
 from blockmvn.matrices.kronecker import Kronecker
 from blockmvn.matrices.operand import Checked
 from blockmvn.matrices.precision import Precision
@@ -37,10 +37,6 @@ def multiple(weight: float, a: Source) -> Source:
     return Sum([a], [weight])
 
 
-def _diagonal(a: Source) -> Array | None:
-    return a.diagonal if isinstance(a, FactorModel) and not a.parts else None
-
-
 def _merged(a: Source, b: Source) -> Source | None:
     """a + b, if that has a structure."""
     if isinstance(a, FactorModel) and isinstance(b, FactorModel):
@@ -50,7 +46,7 @@ def _merged(a: Source, b: Source) -> Source | None:
     if isinstance(a, BlockDiagonal) and isinstance(b, BlockDiagonal) and a.axis == b.axis:
         return BlockDiagonal(list(map(add, a.parts, b.parts)))
     for one, other in ((a, b), (b, a)):
-        if (diagonal := _diagonal(other)) is None:
+        if (diagonal := as_diagonal(other)) is None:
             continue
         if isinstance(one, Toeplitz) and (diagonal == diagonal[0]).all():
             return Toeplitz(one.row + diagonal[0] * np.eye(1, len(diagonal))[0])

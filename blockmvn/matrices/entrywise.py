@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.matrices.factor_model import FactorModel
+from blockmvn.matrices.factor_model import as_diagonal
 from blockmvn.matrices.principal import principal
 from blockmvn.tiles.composed import Composed, product
 from blockmvn.tiles.grid import Array, on_diagonal
@@ -25,17 +25,13 @@ class _Entrywise(Composed):
     def _combine_formulas(self) -> None:
         """Entries that are all computed, and never subtracted, are known to be no differences."""
         known = [part.formula for part in self.parts if part.formula]
-        if known and all(part.formula or _is_diagonal(part) for part in self.parts):
+        if known and all(part.formula or as_diagonal(part) is not None for part in self.parts):
             flaw = next((formula.flaw for formula in known if formula.flaw), None)
             self.formula = Formula(sum(formula.accuracy for formula in known), flaw, 0.0)
 
     def _diagonals(self) -> list[Array] | None:
         known = [each for part in self.parts if (each := part.known_diagonal()) is not None]
         return [x.astype(self.dtype) for x in known] if len(known) == len(self.parts) else None
-
-
-def _is_diagonal(source: Source) -> bool:
-    return isinstance(source, FactorModel) and not source.parts
 
 
 class Sum(_Entrywise):
@@ -62,9 +58,9 @@ class Sum(_Entrywise):
             if not begun:
                 part.read(rows, cols, out)
                 out *= weight
-            elif isinstance(part, FactorModel) and not part.parts:
+            elif (diagonal := as_diagonal(part)) is not None:
                 variables, at = on_diagonal(rows, cols)
-                out[at] += weight * part.diagonal[variables]
+                out[at] += weight * diagonal[variables]
             else:
                 term = np.empty(out.shape, self.dtype) if term is None else term
                 part.read(rows, cols, term)
@@ -82,8 +78,10 @@ class Sum(_Entrywise):
 
     def magnification(self) -> float:
         """How many times larger than a typical variance its terms are. Their rounding stays."""
+        if min(self.weights) >= 0:
+            return 1.0
         own, total = self._diagonals(), self.known_diagonal()
-        if min(self.weights) >= 0 or not own or total is None or not total.any():
+        if not own or total is None or not total.any():
             return 1.0
         sizes = sum(np.abs(weight * each) for weight, each in zip(self.weights, own, strict=True))
         return float(np.median(np.asarray(sizes)[total != 0] / np.abs(total[total != 0])))

@@ -97,3 +97,8 @@ class FactorModel(Composed):
         cores = [each.core for each in (self, other) if each.parts]
         core = block_diag(*cores) if cores else None
         return FactorModel(self.diagonal + other.diagonal, (*self.parts, *other.parts), core)
+
+
+def as_diagonal(source: Source) -> Array | None:
+    """Its diagonal, if it is known to have no other entries."""
+    return source.diagonal if isinstance(source, FactorModel) and not source.parts else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from blockmvn.matrices.principal import principal
-from blockmvn.tiles.composed import Composed, product
+from blockmvn.tiles.composed import Composed, among, product
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.source import Points, Source
 
@@ -74,12 +74,7 @@ class Kronecker(Composed):
     def times(self, x: Array) -> Array:
         if self.chosen is None:
             return self._times(x)
-        out = np.empty(x.shape, np.result_type(x.dtype, self.dtype))
-        for some in strips(len(x), self.whole, x.size):
-            spread = np.zeros((some.stop - some.start, self.whole), x.dtype)
-            spread[:, self.chosen] = x[some]
-            out[some] = self._times(spread)[:, self.chosen]
-        return out
+        return among(self._times, x, self.chosen, self.whole, self.dtype)
 
     def _times(self, x: Array) -> Array:
         n = len(x)

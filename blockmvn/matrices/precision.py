@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from blockmvn.matrices.toeplitz import Toeplitz
+from blockmvn.matrices.toeplitz import identity
 from blockmvn.tiles.arithmetic import reorder
-from blockmvn.tiles.composed import Composed
+from blockmvn.tiles.composed import Composed, among
 from blockmvn.tiles.grid import Array, Grid, length, strips
 from blockmvn.tiles.source import Source, Target
 from blockmvn.tiles.step import Runner
@@ -87,7 +87,7 @@ class Precision(Composed):
         """For the few uses that need the entries themselves."""
         inverted, d = self.factored(run)._factor(), self.shape[0]
         rows = run.scratch("inverse", Grid.regular((d, self.whole), (run.tile,) * 2), self.dtype)
-        inverted.write_times(run, Toeplitz(np.eye(1, self.whole)[0]).take(rows=self.chosen), rows)
+        inverted.write_times(run, identity(self.whole).take(rows=self.chosen), rows)
         if self.chosen is not None:
             wide, rows = rows, run.scratch("inverse", Grid.square(d, run.tile), self.dtype)
             reorder(run, wide, rows, None, self.chosen)
@@ -108,9 +108,4 @@ class Precision(Composed):
     def times(self, x: Array) -> Array:
         if self.chosen is None:
             return self._factor().times(x)
-        out = np.empty_like(x)
-        for some in strips(len(x), self.whole, x.size):
-            spread = np.zeros((length(some), self.whole), x.dtype)
-            spread[:, self.chosen] = x[some]
-            out[some] = self._factor().times(spread)[:, self.chosen]
-        return out
+        return among(self._factor().times, x, self.chosen, self.whole, self.dtype)

@@ -62,3 +62,7 @@ class Toeplitz(Source):
 
     def identity(self) -> str:
         return digest(self.tag, self.diagonals)
+
+
+def identity(d: int) -> Toeplitz:
+    return Toeplitz(np.eye(1, d)[0])

@@ -84,9 +84,14 @@ def _search(
     return Eigenpairs(values[:k], basis[:k].copy(), residual)
 
 
+def _lapack_bytes(sigma: Covariance, k: int) -> int:
+    d = sigma.axis.size
+    return (d + 3 * k + 64) * d * double(sigma.source).itemsize
+
+
 def _by_lapack(run: Runner, sigma: Covariance, k: int) -> Eigenpairs:
     d, dtype = sigma.axis.size, double(sigma.source)
-    with run.holding((d + 3 * k + 64) * d * dtype.itemsize, "the matrix, for so many eigenpairs,"):
+    with run.holding(_lapack_bytes(sigma, k), "the matrix, for so many eigenpairs,"):
         source, whole = with_entries(run, sigma).source, np.empty((d, d), dtype)
         for region in itertools.product(sigma.axis, repeat=2):
             source.read(region[0], region[1], whole[region])
@@ -123,7 +128,7 @@ def _by_lanczos(run: Runner, sigma: Covariance, k: int) -> Eigenpairs:
 def eigenpairs(run: Runner, sigma: Covariance, k: int) -> Eigenpairs:
     """Each vector has its largest entry positive."""
     d = sigma.axis.size
-    fits = run.fits((d + 3 * k + 64) * d * double(sigma.source).itemsize)
+    fits = run.fits(_lapack_bytes(sigma, k))
     whole = k * (_LEAST_BLOCKS + 1) > d or (fits and (d <= _SMALL or 20 * k > d))
     with single_thread():
         found = (_by_lapack if whole else _by_lanczos)(run, sigma, k)

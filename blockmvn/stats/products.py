@@ -7,7 +7,7 @@ import numpy as np
 
 from blockmvn.matrices.algebra import revealed
 from blockmvn.matrices.entrywise import Sum
-from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.arithmetic import double, written
 from blockmvn.tiles.bands import RowWork, by_rows
 from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
 from blockmvn.tiles.source import Portable, Source, Target
@@ -64,8 +64,5 @@ class Multiplier:
     def __call__(self, rows: Array) -> Array:
         """For a few rows in memory."""
         grid = Grid(Axis.regular(len(rows), max(self.run.tile, 16)), self.grid.rows)
-        out = self.run.scratch("sums", grid, double(self, rows))
-        self.write(Portable(np.ascontiguousarray(rows)), out)
-        values = out.block()
-        self.run.release(out)
-        return values
+        write = partial(self.write, Portable(np.ascontiguousarray(rows)))
+        return written(self.run, write, grid, double(self, rows))

@@ -99,12 +99,20 @@ def column_of(grid: Grid) -> Grid:
     return Grid(grid.rows, Axis((0, 1)))
 
 
-def gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DType) -> Array:
+def written(run: Runner, write: Callable[[Target], None], grid: Grid, dtype: DType) -> Array:
+    """What `write` puts in its target, which is small enough to be an array."""
     target = run.scratch("sums", grid, dtype)
-    run.run(step(target))
+    write(target)
     values = target.block()
     run.release(target)
     return values
+
+
+def gathered(run: Runner, step: Callable[[Target], Step], grid: Grid, dtype: DType) -> Array:
+    def write(out: Target) -> None:
+        run.run(step(out))
+
+    return written(run, write, grid, dtype)
 
 
 def row_sums(run: Runner, table: Source, grid: Grid, function: Callable[[Array], Array]) -> Array:

@@ -1,13 +1,13 @@
 """Sources that are made of others, and products with any source in memory."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
 
-from blockmvn.tiles.grid import Array, Grid
-from blockmvn.tiles.source import Source, digest
+from blockmvn.tiles.grid import Array, Grid, length, strips
+from blockmvn.tiles.source import DType, Source, digest
 
 _EDGE = 256
 """Of the blocks in which a source without chunks is multiplied."""
@@ -46,6 +46,18 @@ class Composed(Source):
     def identity(self) -> str | None:
         parts = [part.identity() for part in self.parts]
         return digest(self.tag, parts, *self.settings) if all(parts) else None
+
+
+def among(
+    times: Callable[[Array], Array], x: Array, chosen: Array, whole: int, dtype: DType
+) -> Array:
+    """`times` of a matrix with `whole` variables, for its part that has only the `chosen` ones."""
+    out = np.empty(x.shape, np.result_type(x.dtype, dtype))
+    for some in strips(len(x), whole, x.size):
+        spread = np.zeros((length(some), whole), x.dtype)
+        spread[:, chosen] = x[some]
+        out[some] = times(spread)[:, chosen]
+    return out
 
 
 def product(source: Source, x: Array) -> Array:

@@ -84,9 +84,8 @@ class Axis:
 
     def cover(self, span: slice) -> Iterator[tuple[int, slice, slice]]:
         """Each tile that meets `span`, with their overlap within the tile and within `span`."""
-        for at in range(
-            bisect_right(self.edges, span.start) - 1, bisect_left(self.edges, span.stop)
-        ):
+        tiles = self.meeting(span)
+        for at in range(tiles.start, tiles.stop):
             edge = self.edges[at]
             both = slice(max(edge, span.start), min(self.edges[at + 1], span.stop))
             yield at, shift(both, -edge), shift(both, -span.start)

@@ -47,9 +47,6 @@ class Finite(View):
         self.base.read(rows, cols, out)
         refuse_not_finite(out, rows, cols, self.name)
 
-    def identity(self) -> str | None:
-        return self.base.identity()
-
     def known_zero(self, rows: slice, cols: slice) -> bool:
         return self.base.known_zero(rows, cols)
 
