@@ -16,7 +16,7 @@ _LATE = (
     "psutil",
     "scipy.fft",
     "scipy.sparse.csgraph",
-    "scipy.spatial.distance",
+    "scipy.spatial",
     "tqdm",
 )
 """What the package imports only where it is used."""

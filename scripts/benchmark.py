@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure blockmvn and its peers in turn, and print medians with the least and the most.
 
-Run it on an idle machine. Without names it runs every suite but `huge`.
+Run it on an idle machine. Without names it runs every suite but `huge` and `ten_million`.
 """
 
 import argparse
@@ -38,8 +38,12 @@ SUITES = {
     "kinship": "parts",
     "eigen": "parts",
     "margins": "margins",
+    "neighbors": "spatial",
+    "grids": "spatial",
     "huge": "dense",
+    "ten_million": "spatial",
 }
+LONG = ("huge", "ten_million")
 
 
 def run(name, bench):
@@ -49,13 +53,13 @@ def run(name, bench):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=", ".join(SUITES))
-    parser.add_argument("--folder", help="where to work; needs 15 GB, or 50 GB for `huge`")
+    parser.add_argument("--folder", help="where to work; needs 15 GB, or 50 GB for the long ones")
     parser.add_argument("--data", type=Path, help="the folder of reference data sets")
     parser.add_argument("--repeats", type=int, default=3, help="rounds of each comparison")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(unknown)}")
-    for name in arguments.suites or [name for name in SUITES if name != "huge"]:
+    for name in arguments.suites or [name for name in SUITES if name not in LONG]:
         folder = Path(tempfile.mkdtemp(prefix="blockmvn-benchmark-", dir=arguments.folder))
         print(f"\n## {name}\n\n| job | seconds | peak MiB | notes |\n| --- | --- | --- | --- |")
         sys.stdout.flush()

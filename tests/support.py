@@ -99,7 +99,7 @@ def chunk_writes(fail_after=None, error=KeyboardInterrupt):
     written, write = [], LocalFolder.write
 
     def counted(self, key, parts, **how):
-        if key.count("/") == 2 and key.startswith("c/"):
+        if key.count("/") >= 2 and key.startswith("c/"):
             if len(written) == fail_after:
                 raise error
             written.append(f"{self.path.rpartition('/')[2]}/{key}")

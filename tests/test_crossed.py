@@ -69,8 +69,16 @@ KINDS |= {
     "kronecker": built("Crossed Tiled SchurRecursion", bm.kronecker(UNIT, correlations(8))),
     "blocks": built("Blocks SchurRecursion Tiled", bm.block_diagonal(correlations(63), UNIT)),
 }
-ELSEWHERE = {"Reordered"}
-"""It takes a larger matrix, in tests/factors/test_inverted.py."""
+TWICE = POINTS[np.arange(D) % 30]
+KINDS |= {
+    "neighbors": Kind("Reordered Vecchia", SMOOTH, {"neighbors": D, "points": POINTS}, 1e-11),
+    "repeated": Kind(
+        "Repeated Reordered Vecchia",
+        np.exp(-np.abs(TWICE[:, None] - TWICE)) * np.outer(1 + POINTS, 1 + POINTS),
+        {"neighbors": D, "points": TWICE},
+        1e-9,
+    ),
+}
 NO_INVERSE = r"singular \(rank 30 of 72\), so it has no inverse"
 REFUSED = {
     "singular": {
@@ -79,6 +87,7 @@ REFUSED = {
         "extend": "new rows cannot be added",
         "to_scipy": "of full rank",
     },
+    "neighbors": {"extend": "needs to know where the variables"},
     "compressed": {"extend": "new rows cannot be added"},
     "low-rank": {"solve_triangular": "are reordered", "extend": "new rows cannot be added"},
     "complex": {
@@ -86,6 +95,7 @@ REFUSED = {
         "to_scipy": "needs a real factor",
     },
 }
+REFUSED["repeated"] = REFUSED["singular"]
 
 
 def labelled(sigma):
@@ -105,7 +115,7 @@ def test_every_root_has_a_row():
     bm.cholesky([[1.0]])  # loads the table of roots
     ours = {root.__name__ for root in below(Root) if root.__module__.startswith("blockmvn.")}
     tested = {name for kind in KINDS.values() for name in kind.roots.split()}
-    assert ours == tested | ELSEWHERE | {"RowWise"}
+    assert ours == tested | {"RowWise"}
 
 
 def operations(factor, sigma):

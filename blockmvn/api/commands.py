@@ -19,6 +19,7 @@ from blockmvn.calls.sigma import Unfactored
 from blockmvn.engine import dry_run
 from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
+from blockmvn.errors import InputError
 from blockmvn.factors.structured import structure_of
 from blockmvn.formats.hints import Without
 from blockmvn.formats.labels import text_of
@@ -65,6 +66,18 @@ def names_in(path: str) -> list[str]:
 
 def countdown(d: int) -> Array:
     return np.arange(whole_number("d", d, 1, MOST_VARIABLES), 0, -1)
+
+
+def evenly(name: str, axis: Any) -> Array:
+    """From [first, last, count]."""
+    if (
+        not isinstance(axis, list)
+        or len(axis) != 3
+        or not all(type(x) in (int, float) for x in axis)
+    ):
+        raise InputError(f"the axis {name} is written as [first, last, count], not {axis!r:.60}.")
+    count = whole_number(f"the count of the axis {name}", axis[2], 1, MOST_VARIABLES)
+    return np.linspace(axis[0], axis[1], count)
 
 
 def describe(source: MatrixLike) -> dict[str, Any]:

@@ -11,17 +11,25 @@ from blockmvn.api.draws import draw
 from blockmvn.api.keywords import DrawOptions
 from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import Call, current_call, public_call
-from blockmvn.calls.sigma import Sigma
+from blockmvn.calls.sigma import Distribution
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
+from blockmvn.factors import advice
 from blockmvn.factors.root import Factorization, Method
 from blockmvn.factors.structured import structure_of
 from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
+from blockmvn.inputs.lattices import by_cell, lattice_behind
+from blockmvn.inputs.points import nearby
+from blockmvn.matrices import spatial
 from blockmvn.matrices.precision import Precision
+from blockmvn.matrices.stationary import stationary
 from blockmvn.matrices.validation import validated
-from blockmvn.stats import conditioning, markov
+from blockmvn.stats import conditioning, grid_kriging, local_kriging, markov
+from blockmvn.stats.grid_kriging import OnGrid
+from blockmvn.stats.local_kriging import Local
+from blockmvn.stats.sampling import Colored, Sampler
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
@@ -31,18 +39,29 @@ from blockmvn.tiles.names import chosen
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
 
-Conditioned = conditioning.Conditioned | markov.ByPrecision
+Conditioned = conditioning.Conditioned | markov.ByPrecision | OnGrid | Local
 Variables = Iterable[int | str] | int | str
 
 
-class _Given(Sigma):
+class _Given(Distribution):
     """The checked arguments of `condition`, and what jobs without `out` have found from them."""
 
     def __init__(
-        self, sigma: MatrixLike, given: Variables, values: MatrixLike, mean: MatrixLike
+        self,
+        sigma: MatrixLike,
+        given: Variables,
+        values: MatrixLike,
+        mean: MatrixLike,
+        neighbors: int | None,
+        points: MatrixLike,
     ) -> None:
         self.sigma = covariance_from(sigma)
-        d, labels = self.sigma.shape[0], self.sigma.labels
+        d, labels, lattice = self.sigma.shape[0], self.sigma.labels, lattice_behind(self.sigma)
+        if points is not None and neighbors is None:
+            raise InputError("`points` say where to look for `neighbors`, so give those too.")
+        self.neighbors, self.points = nearby(self.sigma, neighbors, points)
+        if getattr(given, "dtype", None) == np.bool_:
+            given = by_cell(given, lattice)
         self.given = positions_of(given, "given", d, labels)
         if not 0 < len(self.given) < d:
             raise InputError(
@@ -51,13 +70,16 @@ class _Given(Sigma):
         names = chosen(labels, self.given)
         if np.isscalar(values) and not isinstance(values, str):
             values = [values]
-        mean = self.sigma.mean if mean is None else mean
+        mean = self.sigma.mean if mean is None else by_cell(mean, lattice)
         self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
         seen = replace(self.prior, rows=chosen(self.prior.rows, self.given))
         self.values = vector_from(values, "values", len(self.given), names, seen)
         if not labels:
             warn_if_indexed_by_position(self.values, self.given)
-        self.rest = np.setdiff1d(np.arange(d), self.given)
+        self.rest = np.delete(np.arange(d), self.given)
+        many = len(self.rest) > grid_kriging.FEW_PLACES
+        self.on_grid = many and not neighbors and stationary(self.sigma.source) is not None
+        structure = structure_of(self.sigma.source)
         dtype = double(self.sigma.source)
         if dtype.kind != "c" and double(self.values.source, self.prior.source).kind == "c":
             raise InputError("the values or the mean are complex, but the covariance is real.")
@@ -70,28 +92,44 @@ class _Given(Sigma):
                 "given": Labelled(Portable(self.given[:, None]), "given", ndim=1),
                 "values": self.values,
                 "prior mean": self.prior,
+                "points": self.points,
             },
+            settings={"neighbors": self.neighbors} if self.neighbors else {},
             span=d,
-            banded=structure_of(self.sigma.source) in ("precision", "diagonal plus low rank"),
+            banded=bool(self.neighbors or self.on_grid)
+            or structure in ("precision", "diagonal plus low rank"),
         )
         self.found: Conditioned | None = None
         self.factor: Factorization | None = None
+        self.variance: Array | None = None
         self.identity: str | None = None
 
     def method(self, job: Job) -> Method:
-        return Method(self.dtype, usual_tile=self.ordering_tile(job))
+        points = self.points.source.block() if self.points else None
+        tile = self.ordering_tile(job)
+        return Method(self.dtype, points=points, neighbors=self.neighbors, usual_tile=tile)
+
+    def _condition(self, job: Job) -> Conditioned:
+        order, source = np.argsort(self.given), self.sigma.source
+        values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
+        known = self.given[order], values[order], mean
+        if self.neighbors:
+            sigma = spatial.checked(job, self.sigma)
+            return local_kriging.condition(job, sigma, known, self.method(job))
+        if isinstance(source, Precision) and source.chosen is None:
+            return markov.condition(job, validated(job, self.sigma, entries=False), source, *known)
+        with advice.suggesting_neighbors(source):
+            if not self.on_grid:
+                sigma = validated(job, self.sigma)
+                return conditioning.condition(job, sigma, *known, self.method(job))
+            sigma = spatial.checked(job, self.sigma)
+            field = stationary(sigma.source)
+            assert field is not None
+            return grid_kriging.condition(job, sigma, field, known, self.method(job))
 
     def conditioned(self, job: Job) -> Conditioned:
         if self.found is None:
-            order, source = np.argsort(self.given), self.sigma.source
-            values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
-            known = self.given[order], values[order], mean
-            if isinstance(source, Precision) and source.chosen is None:
-                sigma = validated(job, self.sigma, entries=False)
-                self.found = markov.condition(job, sigma, source, *known)
-            else:
-                sigma = validated(job, self.sigma)
-                self.found = conditioning.condition(job, sigma, *known, self.method(job))
+            self.found = self._condition(job)
             self.tile = job.tile
             if self.found.caveat:
                 messages.warn(self.found.caveat)
@@ -101,13 +139,17 @@ class _Given(Sigma):
             )
         return self.found.admitted(job)
 
-    def factorize(self, job: Job) -> Factorization:
-        if job.workspace.keeps or not self.factor:  # a resumable job always takes the same steps
-            factor = self.conditioned(job).factor(job, self.method(job))
-            if job.workspace.keeps:
-                return factor
-            self.factor = factor
-        return self.factor.admitted(job)
+    def variances(self, job: Job) -> Array:
+        return self.conditioned(job).variances(job)
+
+    def sampler(self, job: Job) -> Sampler:
+        if self.factor and not job.workspace.keeps:  # a resumable job always takes the same steps
+            return Colored(self.factor.admitted(job))
+        with advice.suggesting_neighbors(self.sigma.source, not self.neighbors):
+            sampler = self.conditioned(job).sampler(job, self.method(job))
+        if isinstance(sampler, Colored) and not job.workspace.keeps:
+            self.factor = sampler.factor
+        return sampler
 
     def own_mean(self) -> Array | None:
         return self.found.mean if self.found else None
@@ -132,7 +174,7 @@ class Conditional:
 
         if given.found is None:
             given.identity = given.sigma.identity()
-            given.settings = {"conditioned": "beforehand"}
+            given.settings["conditioned"] = "beforehand"
             Call(self._options).compute(given.request("condition"), given.conditioned)
         assert given.found is not None
         return given.found
@@ -145,7 +187,13 @@ class Conditional:
     @property
     def variance(self) -> Array:
         """The conditional variance of each, which is 0 where the observed ones determine it."""
-        return self._found().variance.copy()
+        given, found = self._given, self._found()
+        if not isinstance(found, OnGrid):
+            return found.variance.copy()
+        if given.variance is None:
+            request = given.request("condition")
+            given.variance = Call(self._options).compute(request, given.variances)
+        return given.variance.copy()
 
     @property
     def indices(self) -> Array:
@@ -186,7 +234,8 @@ class Conditional:
         Raises
         ------
         BlockMVNError
-            If Σ has changed since `condition`, or the result does not fit the memory or the disk.
+            If Σ has changed since `condition`, if that was given `neighbors`, or if the result does
+            not fit the memory or the disk.
 
         Examples
         --------
@@ -196,6 +245,8 @@ class Conditional:
         [[2.0, 1.0], [1.0, 3.0]]
         """
         given = self._given
+        if given.neighbors:
+            raise InputError(local_kriging.NO_COVARIANCE)
 
         def work(job: Job) -> Result:
             s = job.result(Grid.square(given.d, job.tile), given.dtype)
@@ -269,7 +320,7 @@ def mean_and_variance(conditional: Conditional, out: Location) -> Any:
 
     def work(job: Job) -> Result:
         found = given.conditioned(job)
-        table = Portable(np.column_stack([found.mean, found.variance]))
+        table = Portable(np.column_stack([found.mean, found.variances(job)]))
         target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
         job.run(copy("write", table, target))
         data = Labelled(
@@ -288,10 +339,14 @@ def deferred(
     values: MatrixLike,
     *,
     mean: MatrixLike = None,
+    neighbors: int | None = None,
+    points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Conditional:
     """For one call with `out`, which does all the work in its own job and so resumes all of it."""
-    return Conditional(_Given(sigma, given, values, mean), current_call().options)
+    return Conditional(
+        _Given(sigma, given, values, mean, neighbors, points), current_call().options
+    )
 
 
 def condition(
@@ -300,12 +355,15 @@ def condition(
     values: MatrixLike,
     *,
     mean: MatrixLike = None,
+    neighbors: int | None = None,
+    points: MatrixLike = None,
     **options: Unpack[RunOptions],
 ) -> Conditional:
     """Condition N(mean, Σ) on the observed values of some variables.
 
     The mean and variance of q variables given m are found here, in about m²q operations beyond
     factoring the given block. Only the result's `covariance` and `sample` form the q × q matrix.
+    On a `grid`, or with `neighbors`, `sample` does not. See docs/spatial.md.
 
     Parameters
     ----------
@@ -318,6 +376,11 @@ def condition(
         given variable only.
     mean : float, path or array_like, shape (d,), optional
         Of all variables. By default the mean that came with Σ, or else 0.
+    neighbors : int, optional
+        Approximate: predict each variable from so many nearest given ones or more, and from some
+        further away in every direction. The cost is then linear in d. 30 is usual.
+    points : path or array_like, shape (d, k), optional
+        With `neighbors`, where the variables lie. A kernel has its own.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.
@@ -342,6 +405,8 @@ def condition(
     >>> rest.mean.round(6).tolist(), rest.variance.round(6).tolist()  # 2/4 × 6, and 2 − 2²/4
     ([3.0], [1.0])
     """
-    conditional = deferred(sigma, given, values, mean=mean, **options)
+    conditional = deferred(
+        sigma, given, values, mean=mean, neighbors=neighbors, points=points, **options
+    )
     conditional._found()
     return conditional

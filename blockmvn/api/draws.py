@@ -7,24 +7,36 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.api.matrix import deliver
-from blockmvn.calls.sigma import Sigma
-from blockmvn.calls.stored_factor import facts, stored_vector
+from blockmvn.calls.sigma import Distribution
+from blockmvn.calls.stored_factor import stored_vector, with_axes
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.inputs.arrays import MatrixLike, number, seed_from, values_of
 from blockmvn.inputs.margins import as_input, margins_from
 from blockmvn.matrices.normals import MOST_ROWS, STREAM_VERSION
-from blockmvn.stats import sampling
 from blockmvn.stats.margins.copula import Shape
+from blockmvn.stats.sampling import Sampler
 from blockmvn.storage.result import Result
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import TABLE, Labelled
+from blockmvn.tiles.source import Target
+from blockmvn.tiles.step import copy
+
+
+def _write(job: Job, sampler: Sampler, out: Target, shape: Shape) -> None:
+    own = sampler.table(out.shape[0], job.tile)
+    if sampler.any_chunks or own == out.grid:
+        sampler.draw(job, out, shape, job.seed, shape.start)
+    else:
+        drawn = job.scratch("drawn", own, out.dtype)
+        sampler.draw(job, drawn, shape, job.seed, shape.start)
+        job.run(copy("write", drawn, out))
 
 
 def draw(
-    sigma: Sigma,
+    sigma: Distribution,
     n: int,
     mean: MatrixLike,
     seed: int | None,
@@ -44,32 +56,33 @@ def draw(
     if given and double(given.source).kind != sigma.dtype.kind == "f":
         raise InputError("the mean is complex, but the covariance is real. Pass a real mean.")
     labels = sigma.labels or (given.rows if given else None)
+    lattice = None if labels else sigma.lattice
 
     def work(job: Job) -> Result:
         # Room for the samples is found first, so that a lack of it shows before the long part.
-        if sigma.banded:  # its root chooses the chunks
+        if sigma.banded or sigma.lattice:  # its sampler chooses the chunks
             nbytes = 0 if job.workspace.keeps else n * sigma.d * sigma.dtype.itemsize
             with job.holding(nbytes, "the result"):
-                factor = sigma.factorize(job)
-            x = job.result(factor.root.table(n, job.tile), sigma.dtype)
+                sampler = sigma.sampler(job)
+            x = job.result(sampler.table(n, job.tile), sigma.dtype, lattice=lattice)
         else:
             x = job.result(Grid.table(n, sigma.d, job.tile), sigma.dtype)
-            factor = sigma.factorize(job)
+            sampler = sigma.sampler(job)
         center = values_of(given) if given else sigma.own_mean()
-        if shaped and not factor.variances.all():
-            constant = messages.variable(int(factor.variances.argmin()), labels)
+        if shaped and not sampler.variances.all():
+            constant = messages.variable(int(sampler.variances.argmin()), labels)
             raise InputError(
                 f"{constant} has no variance, so it cannot be given a margin. Leave it out."
             )
-        finish = Shape(job.seed, start, df, shaped, np.sqrt(factor.variances), center)
-        sampling.sample(job, factor.root, x, finish, job.seed, start)
+        spreads = np.sqrt(sampler.variances) if shaped else np.ones(0)
+        _write(job, sampler, x, Shape(job.seed, start, df, shaped, spreads, center))
         family = ("t" if df else "normal") + " copula" * bool(shaped)
         found = {} if family == "normal" else {"distribution": family}
-        arrays = {"data": Labelled(x, cols=labels, dims=TABLE)}
+        arrays = with_axes(job, {"data": Labelled(x, cols=labels, dims=TABLE)}, "data", lattice)
         if center is not None:
             arrays["mean"] = stored_vector(job, "mean", center, labels)
         return Result(
-            "samples", arrays, {**facts(factor), **found, "n": n, "start": start, "seed": job.seed}
+            "samples", arrays, {**sampler.facts, **found, "n": n, "start": start, "seed": job.seed}
         )
 
     inputs = {"mean": given, "margins": as_input(shaped)}

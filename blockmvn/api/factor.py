@@ -19,9 +19,11 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.factors import advice, sensitivity, triangular
+from blockmvn.factors.neighbors import making
 from blockmvn.factors.root import Factorization
 from blockmvn.formats.reader import refuse_absent
 from blockmvn.inputs.arrays import MatrixLike, is_path
+from blockmvn.matrices import spatial
 from blockmvn.matrices.validation import lower_share, validated
 from blockmvn.stats import checking
 from blockmvn.storage.locations import Location, folder_at
@@ -113,6 +115,28 @@ class Factor(FactorMethods):
             )
         return sigma.extremes.condition
 
+    @cached_property
+    def divergence(self) -> float:
+        """An estimate of KL(N(0, Σ) ‖ N(0, L Lᵀ)) in nats, and 0 for an exact factor.
+
+        With `neighbors` it is within a factor of 3, and `logdet` is too high by twice as much.
+        With `tolerance` it gives only the order of magnitude, and costs a pass over L.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> sigma = bm.kernel(bm.grid(range(30), range(30)), "exponential", range=5)
+        >>> bm.cholesky(sigma).divergence, 0 < bm.cholesky(sigma, neighbors=10).divergence < 1
+        (0.0, True)
+        """
+        sigma, facts = self._sigma, self._factor.root.facts
+        if not (error := facts.get("achieved_error")):
+            return float(facts.get("divergence", 0.0))
+        return Call(self._options).compute(
+            sigma.request("divergence", 4, returns=0),
+            lambda job: sensitivity.divergence(job, sigma.factorize(job), error),
+        )
+
     @property
     def permutation(self) -> Array | None:
         """The order in which variables were eliminated, or None if it is the user's."""
@@ -175,8 +199,10 @@ class Factor(FactorMethods):
         [[2.0, 0.0], [1.0, 1.0]]
         """
         old, call = self._factor, current_call()
-        dtype = old.root.extensible().dtype
-        unfactored = Unfactored(larger_sigma, dtype=np.finfo(dtype).dtype)
+        neighbors = old.root.facts.get("neighbors") if old.rank == old.d else None
+        dtype = (old.root if neighbors else old.root.extensible()).dtype
+        jitter = old.jitter if neighbors else None
+        unfactored = Unfactored(larger_sigma, jitter, np.finfo(dtype).dtype, neighbors=neighbors)
         name = unfactored.matrix.name
         if unfactored.dtype != dtype:
             raise InputError(
@@ -195,15 +221,20 @@ class Factor(FactorMethods):
         unfactored.tile = old.tile if old.tile < old.d else None
 
         def work(job: Job) -> Result:
-            factor, sigma = old.admitted(job), validated(job, unfactored.matrix)
-            lower = job.lasting("data", sigma.grid, unfactored.dtype, lower_share(sigma.first))
+            factor = old.admitted(job)
+            sigma = (spatial.checked if neighbors else validated)(job, unfactored.matrix)
+            if not neighbors:
+                lower = job.lasting("data", sigma.grid, dtype, lower_share(sigma.first))
             gap = checking.residual(job, factor, sigma.part(np.arange(old.d)))
             if not gap.ok:
                 raise InputError(
                     f"the leading block of {name} is not the matrix that was factored: they differ "
                     f"most at {sigma.called(gap.variable)}. Factor it afresh with `cholesky`."
                 )
-            larger = triangular.extend(job, sigma, factor, lower)
+            if neighbors:
+                larger = making.factorize(job, sigma, unfactored.method, job.lasting, factor.root)
+            else:
+                larger = triangular.extend(job, sigma, factor, lower)
             if warning := advice.on_factoring(name, larger):
                 messages.warn(warning)
             return to_result(job, larger, unfactored.mean)

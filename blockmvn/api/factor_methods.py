@@ -13,7 +13,6 @@ from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import public_call, short_cut
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma
-from blockmvn.calls.stored_factor import facts
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError
@@ -44,7 +43,7 @@ class FactorMethods:
             data = compute(job, factor)
             if request.operation != "correlate":  # all others divide by L
                 self._sigma.warn_of_digits(job, factor, f"the result of `{request.operation}`")
-            return Result(request.operation, {"data": data}, facts(factor))
+            return Result(request.operation, {"data": data}, factor.facts)
 
         return deliver(request, work)
 
@@ -387,9 +386,9 @@ class FactorMethods:
 
         def compute(job: Job, factor: Factorization) -> Labelled:
             advice.need_full_rank(factor, "has no inverse")
-            x, result = rows.result(
-                job, sigma.d, double(factor.root, rows.array.source), sigma.labels
-            )
+            dtype = double(factor.root, rows.array.source)
+            whitens = settings.get("transpose") is False and not factor.root.triangular
+            x, result = rows.result(job, sigma.d, dtype, sigma.labels, variables=not whitens)
             method(job, factor.root, rows.admitted(job), x)
             return result
 

@@ -26,7 +26,8 @@ from blockmvn.tiles.grid import Array
 
 def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Factor:
     def work(job: Job) -> Result:
-        return to_result(job, unfactored.factorize(job, lasting=True), unfactored.mean)
+        factor = unfactored.factorize(job, lasting=True)
+        return to_result(job, factor, unfactored.mean, unfactored.lattice)
 
     request = unfactored.request("cholesky")
     return Factor(call.perform(request, work, group=True, reuse=reuse), call.options)
@@ -47,6 +48,7 @@ def cholesky(
     jitter: float | str | None = None,
     tolerance: float | None = None,
     points: MatrixLike = None,
+    neighbors: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Factor:
     """Factor Σ = L Lᵀ, with L lower triangular.
@@ -69,8 +71,12 @@ def cholesky(
         Keep tiles low-rank, with |L Lᵀ − Σ|ᵢⱼ ≤ tolerance × √(σᵢᵢσⱼⱼ). Below 1, and at least 1e-13,
         or 1e-5 in float32. Not for a complex Σ, or with ``jitter="auto"``.
     points : path or array_like, shape (d, k), optional
-        With `tolerance`, coordinates that put nearby variables together, which compresses
-        better. A kernel has its own.
+        Where the variables lie, for `neighbors`, or to put nearby ones together for `tolerance`,
+        which compresses better. A kernel has its own.
+    neighbors : int, optional
+        Approximate Σ by conditioning each variable on so many nearby ones or more, at a cost
+        that is linear in d. 30 is usual, and `Factor.divergence` tells the error. Not with
+        `tolerance` or ``jitter="auto"``. See docs/spatial.md.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.
@@ -94,7 +100,7 @@ def cholesky(
     >>> bm.cholesky([[4, 2], [2, 2]]).lower[:].tolist()
     [[2.0, 0.0], [1.0, 1.0]]
     """
-    return _factor(Unfactored(sigma, jitter, dtype, tolerance, points), current_call())
+    return _factor(Unfactored(sigma, jitter, dtype, tolerance, points, neighbors), current_call())
 
 
 class _Kept(Sigma):
@@ -147,6 +153,7 @@ def simulate(
     jitter: float | str | None = None,
     tolerance: float | None = None,
     points: MatrixLike = None,
+    neighbors: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
     """Draw n rows of N(mean, Σ): `cholesky` and `Factor.sample` in one call.
@@ -184,8 +191,12 @@ def simulate(
         Keep tiles low-rank, with |L Lᵀ − Σ|ᵢⱼ ≤ tolerance × √(σᵢᵢσⱼⱼ). Below 1, and at least 1e-13,
         or 1e-5 in float32. Not for a complex Σ, or with ``jitter="auto"``.
     points : path or array_like, shape (d, k), optional
-        With `tolerance`, coordinates that put nearby variables together, which compresses
-        better. A kernel has its own.
+        Where the variables lie, for `neighbors`, or to put nearby ones together for `tolerance`,
+        which compresses better. A kernel has its own.
+    neighbors : int, optional
+        Approximate Σ by conditioning each variable on so many nearby ones or more, at a cost
+        that is linear in d. 30 is usual, and `Factor.divergence` tells the error. Not with
+        `tolerance` or ``jitter="auto"``. See docs/spatial.md.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.
@@ -201,7 +212,7 @@ def simulate(
         If Σ is indefinite by more than its rounding explains.
     BlockMVNError
         For what `cholesky` or `Factor.sample` refuses, or if `sigma` is a factor already and
-        `factor`, `jitter`, `tolerance`, `points` or another `dtype` says how to make one.
+        another argument says how to make one.
 
     Examples
     --------
@@ -214,14 +225,13 @@ def simulate(
     """
     if stored := as_factor(sigma):
         asked = None if dtype == "float64" else dtype
-        refuse_settings(
-            stored, factor=factor, jitter=jitter, tolerance=tolerance, points=points, dtype=asked
-        )
+        how = {"jitter": jitter, "tolerance": tolerance, "points": points, "neighbors": neighbors}
+        refuse_settings(stored, factor=factor, **how, dtype=asked)
         return stored.sample(
             n, out, mean=mean, seed=seed, start=start, margins=margins, df=df, **options
         )
     run = current_call().options
-    unfactored = Unfactored(sigma, jitter, dtype, tolerance, points)
+    unfactored = Unfactored(sigma, jitter, dtype, tolerance, points, neighbors)
     paths = [folder_at(path).path for path in (out, factor) if path is not None]
     if len(paths) == 2 and overlap(*paths):
         raise InputError("`out` and `factor` need separate paths.")

@@ -33,6 +33,7 @@ class SimulateOptions(SampleOptions, total=False):
     jitter: float | str | None
     tolerance: float | None
     points: MatrixLike
+    neighbors: int | None
 
 
 class TriangularOptions(RunOptions, total=False):

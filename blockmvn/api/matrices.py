@@ -23,8 +23,16 @@ from blockmvn.inputs.arrays import (
     real,
     vector_from,
 )
-from blockmvn.inputs.points import coordinates_of, labels_of_points
+from blockmvn.inputs.lattices import lattice_from, lattice_of
+from blockmvn.inputs.points import (
+    angle_from,
+    check_axes,
+    coordinates_of,
+    labels_of_points,
+    ranges_from,
+)
 from blockmvn.matrices import kernels
+from blockmvn.matrices.cells import Cells
 from blockmvn.matrices.normals import MOST_ROWS, CircularNormals, Normals
 from blockmvn.matrices.toeplitz import Toeplitz
 from blockmvn.matrices.unit_diagonal import UnitDiagonal
@@ -189,28 +197,64 @@ def toeplitz(first_row: MatrixLike) -> Matrix:
     return Matrix(as_square(source, None, name, stated_precision=row.precision, path=row.path))
 
 
+def grid(x: Any, y: Any = None, z: Any = None) -> Matrix:
+    """The cells of a regular grid, as points for `kernel`. The last axis runs fastest.
+
+    Parameters
+    ----------
+    x : array_like, shape (k,)
+        Evenly spaced coordinates, rising or falling. The axis is called "x" in results, unless it
+        has a name of its own, as an xarray coordinate does.
+    y : array_like, optional
+        The same for a second axis.
+    z : array_like, optional
+        The same for a third.
+
+    Returns
+    -------
+    Matrix, shape (cells, axes)
+        Computed on demand.
+
+    Raises
+    ------
+    BlockMVNError
+        If an axis is not evenly spaced, or there are more than 10,000,000 cells.
+
+    Examples
+    --------
+    >>> import blockmvn as bm
+    >>> bm.grid([0, 1], [10, 20, 30])[:4].tolist()
+    [[0.0, 10.0], [0.0, 20.0], [0.0, 30.0], [1.0, 10.0]]
+    """
+    lattice = lattice_from(x, y, z)
+    cells = Labelled(Cells(lattice), "the grid", cols=lattice.names, dims=TABLE, picked=True)
+    return Matrix(cells)
+
+
 def kernel(
     points: MatrixLike,
     model: str | Callable[[Array], Array],
     *,
-    range: float,
+    range: float | Sequence[float],
     sill: float = 1,
     nugget: float = 0,
     smoothness: float | None = None,
     metric: str = "euclidean",
+    angle: float = 0,
 ) -> Matrix:
     """The covariance sill × ρ(h) among points, where h is their distance over `range`.
 
     Parameters
     ----------
     points : path, Matrix, array_like or data frame, shape (d, k)
-        Every column is a coordinate. The rows' names become the labels, unless they repeat.
+        Every column is a coordinate. The rows' names become the labels, unless they repeat. On a
+        `grid`, `simulate` and `condition` work by FFT.
     model : {"exponential", "gaussian", "spherical", "matern"} or callable
         ρ is exp(−h); exp(−h²); 1 − 1.5h + 0.5h³ up to h = 1, then 0; or 2¹⁻ᵛ/Γ(ν) hᵛ Kᵥ(h).
         A function takes an array of h to one of the same shape; what is computed from it is never
         reused or resumed.
-    range : float
-        Above 0, in the units of the distance.
+    range : float or sequence of float
+        Above 0, in the units of the distance. A sequence has a range for each coordinate.
     sill : float, default 1
         The variance without the nugget, 0 or more.
     nugget : float, default 0
@@ -219,6 +263,8 @@ def kernel(
         ν, above 0 and below 50. "matern" needs it, and no other model takes it.
     metric : {"euclidean", "cityblock", "haversine", "chordal"}, default "euclidean"
         The last two take longitude and latitude in degrees, in that order, and give kilometres.
+    angle : float, default 0
+        In degrees. With several ranges, it turns the axes of the first two counterclockwise.
 
     Returns
     -------
@@ -244,16 +290,18 @@ def kernel(
         smoothness = number("smoothness", smoothness, below=kernels.MOST_SMOOTHNESS)
     settings = kernels.Model(
         form,
-        number("range", range),
+        ranges_from(range),
         number("sill", sill, zero=True),
         number("nugget", nugget, zero=True),
         smoothness,
         one_of("metric", metric, kernels.METRICS),
+        angle_from(angle),
     )
     table = opened(points, "points", Hints(table=True))
+    check_axes(settings, table)
     coordinates = coordinates_of(table, metric)
     labels = labels_of_points(table)
-    source = kernels.Kernel.among(coordinates, settings)
+    source = kernels.Kernel.among(coordinates, settings, lattice_of(table))
     return Matrix(as_square(source, labels, "the kernel matrix", path=table.path))
 
 

@@ -11,20 +11,21 @@ from blockmvn import messages
 from blockmvn.api.products import diagonal_of, multiplying
 from blockmvn.calls.call import Call, Work, current_call, public_call
 from blockmvn.calls.request import Request
-from blockmvn.calls.stored_factor import with_mean
+from blockmvn.calls.stored_factor import with_axes, with_mean
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.inputs import operands, slicing
 from blockmvn.inputs.arrays import MatrixLike, Opened, covariance_from
-from blockmvn.inputs.labelled_array import as_numpy
+from blockmvn.inputs.labelled_array import as_numpy, as_xarray
 from blockmvn.matrices import algebra
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
+from blockmvn.tiles.bands import fixed_table
 from blockmvn.tiles.composed import Composed
 from blockmvn.tiles.grid import Array, Grid, strips
-from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, Labels
 from blockmvn.tiles.source import DType, Source
 from blockmvn.tiles.step import copy
 
@@ -318,12 +319,7 @@ class Matrix(Opened):
         >>> array.dims, array.values.tolist()
         (('variable', 'variable_2'), [[2.0, 1.0], [1.0, 2.0]])
         """
-        xarray = messages.require("xarray", "xarray", "to_xarray")
-        array = self._array
-        dims = array.dimensions[: self.ndim]
-        named = zip(dims, (array.rows, array.cols), strict=False)
-        coords = {dim: list(labels) for dim, labels in named if labels}
-        return xarray.DataArray(self.to_dask(), dims=dims, coords=coords, name="data")
+        return as_xarray(self.to_dask(), self._array)
 
     @public_call
     def save(self, out: Location, **options: Unpack[RunOptions]) -> "Matrix":
@@ -371,12 +367,15 @@ def _saved(array: Labelled, call: Call) -> Labelled:
 
     def work(job: Job) -> Result:
         grid = Grid.square(width, job.tile) if square else Grid.table(height, width, job.tile)
-        target = job.result(grid, dtype, vector=array.ndim == 1)
-        job.run(copy("write", job.admit(source, grid), target))
-        saved = replace(array, source=target, stated_precision=precision)
+        lattice = array.lattice if array.dimensions == TABLE else None
+        grid = fixed_table(height, width) if lattice else grid
+        target = job.result(grid, dtype, vector=array.ndim == 1, lattice=lattice)
+        job.run(copy("write", job.admit(source, target.grid), target))
+        saved = replace(array, source=target, stated_precision=precision, lattice=None)
         if square and not (array.rows and array.cols):
             saved = replace(saved, rows=array.labels, cols=array.labels)
-        return Result("matrix", with_mean(job, {"data": saved}, array.mean))
+        arrays = with_mean(job, {"data": saved}, array.mean)
+        return Result("matrix", with_axes(job, arrays, "data", lattice))
 
     workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
     return call.perform(Request("save", workload, {"matrix": array}), work).arrays["data"]

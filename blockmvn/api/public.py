@@ -18,6 +18,7 @@ from blockmvn.api.factor import open_factor as open_factor
 from blockmvn.api.factorize import cholesky as cholesky
 from blockmvn.api.factorize import simulate as simulate
 from blockmvn.api.matrices import from_correlation as from_correlation
+from blockmvn.api.matrices import grid as grid
 from blockmvn.api.matrices import kernel as kernel
 from blockmvn.api.matrices import open as open
 from blockmvn.api.matrices import standard_normal as standard_normal

@@ -10,14 +10,15 @@ from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, public_call
 from blockmvn.calls.request import Request
-from blockmvn.calls.sigma import Unfactored
+from blockmvn.calls.sigma import Sigma, Unfactored
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError, StorageError
 from blockmvn.inputs.alignment import matching
-from blockmvn.inputs.arrays import MatrixLike, is_path, load, values_of
+from blockmvn.inputs.arrays import MatrixLike, covariance_from, is_path, load, values_of
 from blockmvn.inputs.rows import Rows
+from blockmvn.matrices import spatial
 from blockmvn.matrices.validation import validated
 from blockmvn.stats import checking
 from blockmvn.storage.chunks import StoredTiles
@@ -114,6 +115,7 @@ def _residual(
     factor: Factor, sigma: MatrixLike, report: Verification, all_tiles: bool, options: Options
 ) -> Verification:
     unfactored, found = Unfactored(sigma), factor._factor
+    nearby = "neighbors" in found.root.facts
     if unfactored.d != found.d:
         return replace(
             report, problems=[f"the factor has {found.d:,} variables, but Σ has {unfactored.d:,}"]
@@ -122,17 +124,18 @@ def _residual(
 
     def work(job: Job) -> tuple[checking.Residual, float | None]:
         entries = not unfactored.banded or "tolerance" in found.root.facts
-        checked, admitted = validated(job, unfactored.matrix, entries=entries), found.admitted(job)
-        return checking.compare(job, admitted, checked, order, None if all_tiles else 16)
+        check = spatial.checked if nearby else partial(validated, entries=entries)
+        checked = check(job, unfactored.matrix)
+        return checking.compare(job, found.admitted(job), checked, order, None if all_tiles else 16)
 
     unfactored.tile = found.tile
     gap, error = Call(options).compute(
         unfactored.request("verify", inputs={"factor": factor._lower}), work
     )
     where = messages.variable(gap.variable, unfactored.labels)
+    what = "L is not the nearest-neighbour factor of Σ" if nearby else "L Lᵀ is not Σ"
     problem = (
-        f"L Lᵀ is not Σ: the residual is {gap.size:.2g} at {where}, where "
-        f"{gap.allowed:.2g} is allowed"
+        f"{what}: the residual is {gap.size:.2g} at {where}, where {gap.allowed:.2g} is allowed"
     )
     problems = [] if gap.ok else [problem]
     if error is not None and error > found.error:
@@ -149,11 +152,19 @@ def _residual(
     )
 
 
+def _model(sigma: MatrixLike, samples: Result | None) -> Sigma:
+    """Samples that were drawn with `neighbors` are held against the same approximation."""
+    if factor := as_factor(sigma):
+        return factor._sigma
+    array, facts = covariance_from(sigma), samples.facts if samples else {}
+    if array.source.points and "neighbors" in facts:
+        return Unfactored(Matrix(array), facts.get("jitter"), neighbors=facts["neighbors"])
+    return Unfactored(Matrix(array))
+
+
 def _fit(
-    x: MatrixLike, sigma: MatrixLike, mean: MatrixLike, report: Verification, options: Options
+    x: MatrixLike, model: Sigma, mean: MatrixLike, report: Verification, options: Options
 ) -> Verification:
-    factor = as_factor(sigma)
-    model = factor._sigma if factor else Unfactored(sigma)
     rows = Rows.of(x, "the samples", model.d, model.labels)
     center = model.center(mean, rows.variables)
     if not rows.n:
@@ -247,4 +258,4 @@ def verify(
         )
     if mean is None and stored and "mean" in stored.arrays:
         mean = Matrix(stored.arrays["mean"])
-    return _fit(result, sigma, mean, report, run)
+    return _fit(result, _model(sigma, stored), mean, report, run)

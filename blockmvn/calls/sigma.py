@@ -19,28 +19,32 @@ from blockmvn.factors import advice, sensitivity, structured
 from blockmvn.factors.choice import factorize
 from blockmvn.factors.compressed import finest
 from blockmvn.factors.root import Factorization, Method
-from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import (
     MatrixLike,
     covariance_from,
-    in_memory,
-    load,
     mean_from,
     number,
     one_of,
     real,
 )
+from blockmvn.inputs.lattices import by_cell, lattice_behind
+from blockmvn.inputs.points import nearby
+from blockmvn.matrices import spatial
+from blockmvn.matrices.stationary import stationary
 from blockmvn.matrices.validation import lower_share, validated
+from blockmvn.stats.fields import by_embedding
+from blockmvn.stats.sampling import Colored, Sampler
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
-from blockmvn.tiles.source import DType, Portable
+from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.source import DType
 
 Inputs = dict[str, Labelled | None]
 
 
 @dataclass(kw_only=True, eq=False)
-class Sigma(ABC):
-    """Σ as a call sees it: what is known before any work, and the way to its factor."""
+class Distribution(ABC):
+    """A normal distribution as a call sees it: what is known before any work, and how to draw."""
 
     d: int
     labels: Labels | None
@@ -49,6 +53,8 @@ class Sigma(ABC):
     settings: dict[str, Any] = field(default_factory=dict)
     mean: Array | None = None
     """The means that came with the covariance."""
+    lattice: Lattice | None = None
+    """The grid whose cells the variables are."""
     tile: int | None = None
     width: int | None = None
     """The rank, if it is known."""
@@ -59,9 +65,6 @@ class Sigma(ABC):
     """The size of the largest matrix involved, if that is not d."""
     usual_tile: int | None = None
     """The tile size that the first job would have had without a budget."""
-    sound: bool | None = None
-    """Whether one pass showed that solves keep their digits."""
-    extremes: sensitivity.Extremes | None = None
 
     def ordering_tile(self, job: Job) -> int:
         """The tile size that decides the order of elimination, which `memory` must not change."""
@@ -69,38 +72,16 @@ class Sigma(ABC):
             self.usual_tile = self.request("").workload.choose(job.options.tile, sys.maxsize)
         return job.settled("usual-tile", self.usual_tile)
 
-    def warn_of_digits(self, job: Job, factor: Factorization, what: str) -> None:
-        """After a solve. What it costs to know is spent once for each factor."""
-        if not factor.rank:
-            return
-        if self.extremes is None:
-            if self.sound is None:
-                self.sound = sensitivity.plainly_sound(job, factor)
-            if self.sound:
-                return
-            self.extremes = sensitivity.extremes(job, factor)
-        self._tell_digits(factor, what)
-
-    def _tell_digits(self, factor: Factorization, what: str) -> None:
-        if self.extremes and (warning := advice.few_digits(what, factor, self.extremes)):
-            messages.warn(warning)
-
-    def replay(self, verb: str) -> Callable[[Array], Array] | None:
-        """The root's `verb` for one real vector, where that is worth keeping."""
-        return None
-
-    def warn_again(self, operation: str) -> None:  # noqa: B027
-        """Of digits, after a `replay`."""
-
     def center(self, mean: MatrixLike, beside: Labelled | None = None) -> Labelled | None:
-        return mean_from(self.mean if mean is None else mean, self.d, self.labels, beside)
+        mean = self.mean if mean is None else by_cell(mean, self.lattice)
+        return mean_from(mean, self.d, self.labels, beside)
 
     def own_mean(self) -> Array | None:
         """The mean that belongs to the distribution, once it is factorized."""
         return None
 
     @abstractmethod
-    def factorize(self, job: Job) -> Factorization: ...
+    def sampler(self, job: Job) -> Sampler: ...
 
     def request(
         self,
@@ -129,6 +110,44 @@ class Sigma(ABC):
         return Request(operation, workload, inputs, settings={**self.settings, **settings})
 
 
+@dataclass(kw_only=True, eq=False)
+class Sigma(Distribution):
+    """One that has a way to its factor."""
+
+    sound: bool | None = None
+    """Whether one pass showed that solves keep their digits."""
+    extremes: sensitivity.Extremes | None = None
+
+    @abstractmethod
+    def factorize(self, job: Job) -> Factorization: ...
+
+    def sampler(self, job: Job) -> Sampler:
+        return Colored(self.factorize(job))
+
+    def warn_of_digits(self, job: Job, factor: Factorization, what: str) -> None:
+        """After a solve. What it costs to know is spent once for each factor."""
+        if not factor.rank:
+            return
+        if self.extremes is None:
+            if self.sound is None:
+                self.sound = sensitivity.plainly_sound(job, factor)
+            if self.sound:
+                return
+            self.extremes = sensitivity.extremes(job, factor)
+        self._tell_digits(factor, what)
+
+    def _tell_digits(self, factor: Factorization, what: str) -> None:
+        if self.extremes and (warning := advice.few_digits(what, factor, self.extremes)):
+            messages.warn(warning)
+
+    def replay(self, verb: str) -> Callable[[Array], Array] | None:
+        """The root's `verb` for one real vector, where that is worth keeping."""
+        return None
+
+    def warn_again(self, operation: str) -> None:
+        """Of digits, after a `replay`."""
+
+
 class Factored(Sigma):
     """A covariance that an earlier call has factored."""
 
@@ -139,6 +158,7 @@ class Factored(Sigma):
             dtype=factor.root.dtype,
             inputs={"factor": lower},
             mean=lower.mean,
+            lattice=lower.lattice,
             tile=factor.tile,
             width=factor.rank,
             banded=factor.root.layout() is not None,
@@ -181,20 +201,6 @@ def _tolerance(tolerance: float, jitter: object, sigma: Labelled, dtype: DType) 
     return tolerance
 
 
-def _points(points: MatrixLike, sigma: Labelled) -> Labelled:
-    table, d = real(load(points, "points"), "`points`"), sigma.shape[0]
-    if table.shape[0] != d or not 0 < table.source.shape[1] <= 100:
-        raise InputError(
-            f"{table.name} has shape {table.shape}, but needs a few coordinates for each of "
-            f"{d:,} variables."
-        )
-    order = matching(table.rows, sigma.labels, table.name, "the variables")
-    values = in_memory(table).reshape(d, -1)
-    return Labelled(
-        Portable(values if order is None else values[order]), table.name, path=table.path
-    )
-
-
 class Unfactored(Sigma):
     """A covariance, and how to factor it."""
 
@@ -205,6 +211,7 @@ class Unfactored(Sigma):
         dtype: Any = None,
         tolerance: float | None = None,
         points: MatrixLike = None,
+        neighbors: int | None = None,
     ) -> None:
         self.matrix = covariance_from(sigma)
         source = self.matrix.source
@@ -213,13 +220,12 @@ class Unfactored(Sigma):
             one_of("jitter, if it is not a number,", jitter, ("auto",))
         elif jitter is not None:
             jitter = number("jitter", jitter, zero=True)
+        neighbors, places = nearby(self.matrix, neighbors, points, ordering=tolerance is not None)
+        if neighbors and (tolerance is not None or jitter == "auto"):
+            other = "`tolerance`" if tolerance is not None else 'jitter="auto"'
+            raise InputError(f"`neighbors` cannot be combined with {other}. Leave out one of them.")
         if tolerance is not None:
             tolerance = _tolerance(tolerance, jitter, self.matrix, dtype)
-        elif points is not None:
-            raise InputError(
-                "`points` order the variables for compression, so they need a `tolerance`."
-            )
-        places = None if points is None else _points(points, self.matrix)
         at = source.points if tolerance else None
         own = at.coordinates[at.rows] if at else None
         self.method = Method(
@@ -227,6 +233,7 @@ class Unfactored(Sigma):
             jitter=None if isinstance(jitter, str) else jitter,
             tolerance=tolerance,
             points=places.source.block() if places else own,
+            neighbors=neighbors,
             search_jitter=jitter == "auto",
         )
         super().__init__(
@@ -234,22 +241,44 @@ class Unfactored(Sigma):
             labels=self.matrix.labels,
             dtype=dtype,
             inputs={"sigma": self.matrix, "points": places},
-            settings={"dtype": dtype.name, "jitter": jitter, "tolerance": tolerance},
+            settings={"dtype": dtype.name, "jitter": jitter, "tolerance": tolerance}
+            | ({"neighbors": neighbors} if neighbors else {}),
             mean=self.matrix.mean,
+            lattice=lattice_behind(self.matrix),
             tolerance=tolerance,
-            banded=structured.may_apply(source, self.method),
+            banded=bool(neighbors) or structured.may_apply(source, self.method),
         )
+
+    def sampler(self, job: Job) -> Sampler:
+        method = self.method
+        if not method.neighbors and stationary(self.matrix.source):
+            jitter = 0.0 if method.search_jitter else method.jitter
+            if found := by_embedding(
+                job, spatial.checked(job, self.matrix), jitter, self.tolerance
+            ):
+                job.structure = found.facts["structure"]
+                return found
+        return super().sampler(job)
+
+    def _expect(self, job: Job, lasting: bool) -> None:
+        """Refuses at once a dense L that the disk cannot hold."""
+        source, grid = self.matrix.source, Grid.square(self.d, job.tile)
+        plain = lasting and job.workspace.keeps and structured.structure_of(source) == "toeplitz"
+        if not self.tolerance and (plain or not self.banded):
+            share = lower_share(job.envelope(source, grid.rows))
+            job.expect(grid, self.dtype, share, lasting=lasting)
 
     def factorize(self, job: Job, *, lasting: bool = False) -> Factorization:
         room = job.lasting if lasting else job.scratch
-        grid = Grid.square(self.d, job.tile)
         stored = lasting and job.workspace.keeps
-        plain = stored and structured.structure_of(self.matrix.source) == "toeplitz"
-        if not self.tolerance and (plain or not self.banded):
-            share = lower_share(job.envelope(self.matrix.source, grid.rows))
-            job.expect(grid, self.dtype, share, lasting=lasting)
         method = replace(self.method, usual_tile=self.ordering_tile(job), stored=stored)
-        factor = factorize(job, validated(job, self.matrix, entries=not self.banded), method, room)
+        if method.neighbors:
+            factor = factorize(job, spatial.checked(job, self.matrix), method, room)
+        else:
+            with advice.suggesting_neighbors(self.matrix.source):
+                self._expect(job, lasting)
+                sigma = validated(job, self.matrix, entries=not self.banded)
+                factor = factorize(job, sigma, method, room)
         job.structure = factor.root.facts.get("structure")
         if factor.jitter is not None:
             messages.log.info(

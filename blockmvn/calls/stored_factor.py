@@ -1,8 +1,6 @@
 """A factorization as a result, and back."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 from blockmvn.engine.job import Job
 from blockmvn.factors.choice import reopen
@@ -11,14 +9,9 @@ from blockmvn.matrices.rounding import EPS
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
-
-
-def facts(factor: Factorization) -> dict[str, Any]:
-    root, jitter = factor.root, {} if factor.jitter is None else {"jitter": factor.jitter}
-    logdet = root.logdet if math.isfinite(root.logdet) else None
-    return {"d": root.d, "rank": root.rank, "logdet": logdet, **jitter, **root.facts}
 
 
 def stored_vector(
@@ -42,11 +35,24 @@ def with_mean(job: Job, arrays: dict[str, Labelled], mean: Array | None) -> dict
     return {**arrays, "data": data, "mean": stored_vector(job, "mean", mean, data.rows)}
 
 
+def with_axes(
+    job: Job, arrays: dict[str, Labelled], name: str, lattice: Lattice | None
+) -> dict[str, Labelled]:
+    """The array `name` has the cells of this grid as its variables. The axes go beside it."""
+    if lattice is None:
+        return arrays
+    axes = zip(lattice.names, lattice.axes, strict=True)
+    stored = {dim: stored_vector(job, dim, axis, None, dim) for dim, axis in axes}
+    return {**arrays, name: replace(arrays[name], lattice=lattice), **stored}
+
+
 def vector_of(result: Result, name: str) -> Array | None:
     return result.arrays[name].source.block()[:, 0] if name in result.arrays else None
 
 
-def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
+def to_result(
+    job: Job, factor: Factorization, mean: Array | None, lattice: Lattice | None = None
+) -> Result:
     labels, arrays = factor.labels, factor.root.arrays()
     for name, array in arrays.items():
         if array.ndim == 1:
@@ -57,7 +63,9 @@ def to_result(job: Job, factor: Factorization, mean: Array | None) -> Result:
     for name, values in {"variance": factor.variances, "mean": mean, "slack": factor.slack}.items():
         if values is not None:
             arrays[name] = stored_vector(job, name, values, labels)
-    found = {**facts(factor), "tile": factor.tile, "error_bound": factor.error}
+    arrays = with_axes(job, arrays, "variance", lattice)
+    bound = None if "divergence" in factor.root.facts else factor.error
+    found = {**factor.facts, "tile": factor.tile, "error_bound": bound}
     if factor.accuracy > EPS:
         found["input_precision"] = factor.accuracy
     if layout := factor.root.layout():
@@ -75,7 +83,7 @@ def from_result(result: Result) -> Factorization:
         variances.source.block()[:, 0],
         variances.rows,
         accuracy=found.get("input_precision", 0.0),
-        error=found["error_bound"],
+        error=found["error_bound"] or 0.0,
         slack=vector_of(result, "slack"),
         jitter=found.get("jitter"),
     )
@@ -86,7 +94,8 @@ def lower_of(result: Result, factor: Factorization) -> Labelled:
     stored, root = result.arrays[next(iter(factor.root.arrays()))], factor.root
     lower = replace(stored, source=root.matrix(), rows=factor.labels, ndim=2)
     notes = {key: x for key, x in {**lower.notes, **result.facts}.items() if key != "layout"}
-    lower = replace(lower, notes=notes, mean=vector_of(result, "mean"))
+    lattice = result.arrays["variance"].lattice
+    lower = replace(lower, notes=notes, mean=vector_of(result, "mean"), lattice=lattice)
     if root.triangular:
         return replace(lower, cols=factor.labels, dims=SQUARE)
     return replace(lower, dims=("variable", "component"))

@@ -57,6 +57,7 @@ def _values(args: Arguments) -> Any:
     click.option("-n", "--n", "n", type=int, help="Write this many conditional samples."),
     flags.seed,
     click.option("--covariance", is_flag=True, help="Write the conditional covariance."),
+    flags.nearby,
     flags.matrix_or_kernel,
 )
 def condition(args: Arguments) -> Report:
@@ -65,9 +66,8 @@ def condition(args: Arguments) -> Report:
 
     if args.covariance and args.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")
-    given = deferred(
-        args.matrix_or_kernel(args.sigma), args["given"], _values(args), mean=args.mean, **args.run
-    )
+    sigma, settings = args.matrix_or_kernel(args.sigma), args.given("mean", "neighbors", "points")
+    given = deferred(sigma, args["given"], _values(args), **settings, **args.run)
     if args.n is not None:
         return args.write(given.sample, args.n, seed=args.seed)
     if args.covariance:

@@ -213,7 +213,18 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
         for key, value in found.items():
             click.echo(f"{key.replace('_', ' '):<{width}}  {_shown(key, value)}")
     if "out" in found and not to_stdout:
-        skipped = ("out", "seconds", "format", "kind", "d", "n", "start", "tile", "error_bound")
+        skipped: tuple[str, ...] = (
+            "out",
+            "seconds",
+            "format",
+            "kind",
+            "d",
+            "n",
+            "start",
+            "tile",
+            "error_bound",
+        )
+        skipped = skipped[: -1 if "embedding" in found else None]
         facts = [f"{k} {_shown(k, v)}" for k, v in found.items() if k not in skipped]
         _say(f"{found['out']}: {', '.join(facts) or 'done'} ({found['seconds']:.1f} s)")
 

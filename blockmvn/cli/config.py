@@ -29,7 +29,8 @@ def _values(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
 
 
 def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
-    if isinstance(value, list) and isinstance(param.type, flags.Names | flags.PathOrNumber):
+    listed = flags.Names | flags.PathOrNumber | flags.Numbers
+    if isinstance(value, list) and isinstance(param.type, listed):
         return value
     if isinstance(value, str) and isinstance(param.type, flags.PathType):
         path = value if "://" in value else os.path.join(folder, os.path.expanduser(value))

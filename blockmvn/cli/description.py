@@ -82,6 +82,14 @@ class _Table:
         plain = reading or self.kind == "file"
         return bm.open(self.path(value), **reading) if plain else self.path(value)
 
+    def grid(self) -> bm.Matrix:
+        from blockmvn.api.commands import evenly
+
+        axes: Any = self.keys["kernel"]
+        if list(axes) not in (["x"], ["x", "y"], ["x", "y", "z"]):
+            self.refuse("a grid is written as kernel = { x = [first, last, count], y = ... }")
+        return bm.grid(*(evenly(name, axis) for name, axis in axes.items()))
+
     def inner(self, keys: Any, place: str) -> _Table:
         return _Table(keys, f"{self.where}, {place}", self.folder, self.depth)
 
@@ -104,7 +112,8 @@ class _Table:
         if kind == "kernel":
             if lacking := [key for key in ("model", "range") if key not in self.keys]:
                 self.refuse(f"a kernel needs the key {lacking[0]}")
-            return bm.kernel(self.opened(), **self.given("model", *flags.KERNEL))
+            points = self.grid() if isinstance(self.keys[kind], dict) else self.opened()
+            return bm.kernel(points, **self.given("model", *flags.KERNEL))
         if kind == "low_rank":
             return bm.low_rank(self.opened(), self.path(self.keys.get("covariance")))
         if kind == "block_diagonal":

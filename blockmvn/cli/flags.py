@@ -48,6 +48,16 @@ class NumberOrAuto(click.types.FloatParamType):
         return value if value == "auto" else super().convert(value, param, ctx)
 
 
+class Numbers(click.types.FloatParamType):
+    name = "number[,...]"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        several = value.split(",") if isinstance(value, str) and "," in value else value
+        if not isinstance(several, list):
+            return super().convert(value, param, ctx)
+        return [click.FLOAT(str(each), param, ctx) for each in several]
+
+
 class PathOrName(PathType):
     """A file if there is one, else a name."""
 
@@ -127,14 +137,17 @@ reading = together(
     click.option("--precision", type=float, help="The relative rounding of the entries."),
 )
 
-KERNEL = ("range", "sill", "nugget", "smoothness", "metric")
+KERNEL = ("range", "sill", "nugget", "smoothness", "metric", "angle")
 kernel = together(
     click.option(
         "--model",
         type=click.Choice(["exponential", "gaussian", "spherical", "matern"]),
         help="The input is points, and Σ this function of their distance.",
     ),
-    click.option("--range", type=float, help="Distances are divided by it."),
+    click.option(
+        "--range", type=Numbers(), help="Distances are divided by it: one, or one for each axis."
+    ),
+    click.option("--angle", type=float, help="Turns the first two axes, in degrees."),
     click.option("--sill", type=float, help="The variance without the nugget. Default: 1."),
     click.option("--nugget", type=float, help="Added on the diagonal. Default: 0."),
     click.option("--smoothness", type=float, help="The Matérn model's ν."),
@@ -153,15 +166,19 @@ shaping = together(
     click.option("--df", type=float, help="Degrees of freedom of a multivariate t, or a t copula."),
 )
 
-FACTORING = ("dtype", "jitter", "tolerance", "points")
+nearby = together(
+    click.option("--neighbors", type=int, help="Approximate, by so many nearest ones, such as 30."),
+    click.option(
+        "--points", type=PATH, help="Where the variables lie, for --neighbors or --tolerance."
+    ),
+)
+FACTORING = ("dtype", "jitter", "tolerance", "points", "neighbors")
 factoring = together(
     click.option(
         "--dtype", type=click.Choice(["float64", "float32"]), help="The factor's precision."
     ),
     click.option("--tolerance", type=float, help="Keep tiles low-rank, within this error."),
-    click.option(
-        "--points", type=PATH, help="With --tolerance, coordinates to order the variables by."
-    ),
+    nearby,
     click.option("--jitter", type=NumberOrAuto(), help="Multiply each variance by 1 + this."),
 )
 

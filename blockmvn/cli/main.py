@@ -13,7 +13,7 @@ from blockmvn.cli.command import cli as cli
 
 _HOMES = {
     "errors": ("BlockMVNError", "BlockMVNWarning"),
-    "api.matrices": ("open", "kernel", "toeplitz", "standard_normal", "from_correlation"),
+    "api.matrices": ("open", "grid", "kernel", "toeplitz", "standard_normal", "from_correlation"),
     "api.building": ("identity", "diagonal", "low_rank", "kronecker", "block_diagonal"),
     "api.factor": ("open_factor",),
     "api.factorize": ("cholesky", "simulate"),

@@ -14,9 +14,11 @@ from blockmvn.engine.loop import Outcome
 from blockmvn.engine.options import Options
 from blockmvn.engine.progress import Progress
 from blockmvn.engine.workspace import Workspace, stored_bytes
+from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.memory import ArrayTiles, MemoryTiles, paged_bytes
 from blockmvn.tiles.composed import Composed
 from blockmvn.tiles.grid import STRIP, Array, Axis, Grid
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.source import DType, Receipt, Source, Target, View
 from blockmvn.tiles.step import Items, Step, T, envelope
 
@@ -138,12 +140,27 @@ class Job:
                 advance(1)
 
     def result(
-        self, grid: Grid, dtype: DType, *, name: str = "data", vector: bool = False
+        self,
+        grid: Grid,
+        dtype: DType,
+        *,
+        name: str = "data",
+        vector: bool = False,
+        lattice: Lattice | None = None,
     ) -> Target:
-        """Room for a result: at `out` if there is one, else in a NumPy array."""
+        """Room for a result: at `out` if there is one, else in a NumPy array.
+
+        A stored table whose columns are the cells of a `lattice` gets its axes as dimensions.
+        """
         if self.workspace.keeps:
+            grid = lattice.aligned(grid) if lattice else grid
             export = self.export(grid, dtype) if self.export and name == "data" else 0.0
-            return self.workspace.stored(name, grid, dtype, 1.0 + export, final=True, vector=vector)
+            tiles = self.workspace.stored(
+                name, grid, dtype, 1.0 + export, final=True, vector=vector
+            )
+            if lattice and isinstance(tiles, StoredTiles):
+                tiles.folded = lattice.shape
+            return tiles
         nbytes = grid.shape[0] * grid.shape[1] * dtype.itemsize
         if nbytes > self.room:
             what = f"the result ({messages.size(nbytes)})"

@@ -1,22 +1,27 @@
 """What to tell someone whose matrix was refused, or whose result has few digits."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from blockmvn import messages
-from blockmvn.errors import InputError
+from blockmvn.errors import BudgetError, InputError
 from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import Extremes
 from blockmvn.matrices import rounding
 from blockmvn.tiles.grid import Array
+from blockmvn.tiles.source import Source
 
 _FLOAT32_PIVOT = 3e-4
 """A float32 factor with a smaller pivot is warned of: chosen, at about the root of its epsilon,
 where half of the pivot's digits have cancelled."""
 _MOST_JITTER = 0.1
 """A larger jitter is advised only if nothing else helps: chosen, since it changes the model."""
+_MANY_POINTS = 2000
+"""From here a nearest-neighbour factor is several times smaller than the dense one."""
 _LAST_DECIMAL = 1e-2
 """The share of a decimal's unit up to which the dtype's own rounding lets that decimal be seen:
 chosen, as more would take chance for rounding."""
@@ -113,6 +118,23 @@ def few_conditional_digits(what: str, name: str, error: float) -> str | None:
         f"{what} may have {digits(error)}: the given variables are so nearly dependent under "
         f"{name} that its rounding decides the result. Add a nugget, or leave some of them out."
     )
+
+
+@contextmanager
+def suggesting_neighbors(sigma: Source, dense: bool = True) -> Iterator[None]:
+    """Around dense work, for which a covariance of many points has a way out."""
+    try:
+        yield
+    except BudgetError as error:
+        if (
+            not (dense and sigma.points)
+            or sigma.shape[0] < _MANY_POINTS
+            or "neighbors=" in str(error)
+        ):
+            raise
+        raise BudgetError(
+            f"{error} Or approximate with neighbors=30, whose cost is linear in the points."
+        ) from None
 
 
 def digits(error: float) -> str:

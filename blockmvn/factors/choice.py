@@ -11,6 +11,8 @@ import numpy as np
 from blockmvn.errors import BudgetError, InputError, NotPositiveDefiniteError
 from blockmvn.factors import advice, pivoting, structured
 from blockmvn.factors.compressed import Compressed, compressed
+from blockmvn.factors.neighbors import making
+from blockmvn.factors.neighbors.repeated import Repeated
 from blockmvn.factors.permuted import Permuted
 from blockmvn.factors.root import Factorization, Method, Room, Root
 from blockmvn.factors.triangular import Triangular, attempt, cholesky, copy_lower, judged
@@ -83,6 +85,7 @@ def _dense(run: Runner, sigma: Covariance, method: Method, room: Room) -> Factor
 Applies = Callable[[Covariance, Method], bool]
 Way = Callable[[Runner, Covariance, Method, Room], Factorization | None]
 WAYS: list[tuple[Applies, Way]] = [
+    (lambda sigma, method: bool(method.neighbors), making.factorize),
     (lambda sigma, method: structured.applies(sigma.source, method), structured.structured),
     (lambda sigma, method: method.search_jitter, _least_jitter),
     (lambda sigma, method: bool(method.tolerance), compressed),
@@ -124,14 +127,16 @@ def factorize(run: Runner, sigma: Covariance, method: Method, room: Room) -> Fac
 
 def reopen(arrays: Mapping[str, Source], facts: Mapping[str, Any]) -> Root:
     root = _reopened(arrays, facts)
-    if "structure" in facts:
-        root.facts = {**root.facts, "structure": facts["structure"]}
+    own = {key: facts[key] for key in ("structure", "neighbors", "divergence") if key in facts}
+    root.facts = {**root.facts, **own}
     return root
 
 
 def _reopened(arrays: Mapping[str, Source], facts: Mapping[str, Any]) -> Root:
-    if "layout" in facts:
-        made = structured.reopened(facts["layout"], arrays)
+    if layout := facts.get("layout"):
+        repeats = layout["kind"] == Repeated.kind
+        inner = structured.reopened(layout["parts"][0] if repeats else layout, arrays)
+        made = Repeated(arrays[layout["array"]], inner) if repeats else inner
         made.dtype = np.dtype(facts["dtype"])
         return made
     logdet = -math.inf if facts["logdet"] is None else facts["logdet"]

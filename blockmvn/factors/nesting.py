@@ -54,7 +54,8 @@ class Reordered(RowWise):
     def __init__(self, array: Source, parts: Sequence[RowWise], logdet: float) -> None:
         super().__init__(array.shape[0], array, parts, logdet)
         self.variables, self.cost = array.block()[:, 0].astype(np.int64), parts[0].cost
-        self.rows = np.argsort(self.variables)
+        self.rows, self.locality = np.empty(self.d, np.int64), parts[0].locality
+        self.rows[self.variables] = np.arange(self.d)
         self.workspace += 8 * self.d
 
     @property

@@ -3,6 +3,7 @@
 Data is in rows, so R z for each row z is Z Rᵀ. The `name` of a verb is shown beside its progress.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from blockmvn.matrices.toeplitz import identity
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Source, Target, digest
-from blockmvn.tiles.step import Finish, Runner
+from blockmvn.tiles.step import Finish, Product, Runner
 from blockmvn.tiles.views import Flipped
 
 
@@ -30,6 +31,8 @@ class Root(ABC):
     """R is the Cholesky factor in the user's order, so that column j belongs to variable j."""
     floor = 0.0
     """No eigenvalue of the correlations is below it. Where it is known, no search is needed."""
+    locality: int | None = None
+    """If it is made from small blocks of Σ alone, about their size. `floor` is then theirs."""
 
     def __init__(self, shape: tuple[int, int], dtype: DType, logdet: float) -> None:
         (self.d, self.rank), self.shape, self.dtype = shape, shape, dtype
@@ -104,6 +107,10 @@ class Root(ABC):
         """The rows of R for the variables that the pivots fix, in their order."""
         self.refuse("whiten")
 
+    def misfit(self, x: Source, z: Target) -> tuple[Source, Product | None]:
+        """How far the fixed variables are from what z = R⁻¹ x makes them, as a step's two parts."""
+        return x.take(cols=self.order[self.rank :]), Product(z, self.fixed(), z.grid.cols)
+
     def extensible(self) -> Source:
         """Dense tiles of L, which the factor of a larger matrix can begin with."""
         self.refuse("extend")
@@ -172,6 +179,13 @@ class Factorization:
         return self.root.rank
 
     @property
+    def facts(self) -> dict[str, Any]:
+        """What results record about it."""
+        root, jitter = self.root, {} if self.jitter is None else {"jitter": self.jitter}
+        logdet = root.logdet if math.isfinite(root.logdet) else None
+        return {"d": root.d, "rank": root.rank, "logdet": logdet, **jitter, **root.facts}
+
+    @property
     def inexact(self) -> float:
         """How far R Rᴴ is from the matrix that was meant, before the arithmetic's own rounding."""
         return max(self.accuracy, float(self.root.facts.get("tolerance", 0.0)))
@@ -193,7 +207,8 @@ class Method:
     jitter: float | None = None
     tolerance: float | None = None
     points: Array | None = None
-    """With a tolerance, where the variables are, to order them by."""
+    """Where the variables are: to order them for a tolerance, or to find their neighbours."""
+    neighbors: int | None = None
     search_jitter: bool = False
     usual_tile: int | None = None
     """The tile size without a budget. It decides the order of elimination, and so the samples."""

@@ -17,6 +17,9 @@ from blockmvn.tiles.step import Runner
 _SEED = 0x70726F6265
 _PROBES = 4
 """Random vectors that estimate the trace: chosen, as each more makes the first solve dearer."""
+_TYPICAL = 0.02
+"""Independent errors of this share of the largest do as much harm. On kernels in one to three
+dimensions it was 0.007 to 0.055."""
 _SHORTFALL = 0.01
 """Probes give less than this share of the trace once in 5,000 times: P(χ²₄ < 0.04) = 2e-4."""
 
@@ -96,19 +99,28 @@ def extremes(run: Runner, factor: Factorization) -> Extremes:
     return Extremes(weakest(run, factor, passes)[0], largest)
 
 
+def _trace(run: Runner, factor: Factorization) -> float:
+    """Of the inverse of the pivots' correlations."""
+    with np.errstate(all="ignore"):
+        errors = whitened_errors(run, factor, np.sqrt(factor.variances), _PROBES)
+        return float(square(errors).sum()) / _PROBES
+
+
+def divergence(run: Runner, factor: Factorization, error: float) -> float:
+    """¼‖R⁻¹ E R⁻ᵀ‖², for the errors E that compression leaves, the largest of which is `error`."""
+    return (_TYPICAL * error * _trace(run, factor)) ** 2 / 4
+
+
 def plainly_sound(run: Runner, factor: Factorization) -> bool:
     """Whether one pass shows that solves keep their digits.
 
     The trace of the inverse bounds its largest eigenvalue.
     """
-    known = rounding.relative_error(
-        factor.root.floor, factor.rank, factor.inexact, factor.root.dtype
-    )
+    root = factor.root.core
+    together = min(factor.rank, root.locality or factor.rank)
+    known = rounding.relative_error(root.floor, together, factor.inexact, factor.root.dtype)
     if known < rounding.FEW_DIGITS:
         return True
-    with np.errstate(all="ignore"):
-        errors = whitened_errors(run, factor, np.sqrt(factor.variances), _PROBES)
-        trace = float(square(errors).sum()) / _PROBES
-    smallest = _SHORTFALL / trace
+    smallest = _SHORTFALL / _trace(run, factor)
     error = rounding.relative_error(smallest, factor.rank, factor.inexact, factor.root.dtype)
     return error < rounding.FEW_DIGITS

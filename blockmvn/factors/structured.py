@@ -11,6 +11,7 @@ import numpy as np
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors import schur_recursion, semiseparable, triangular
 from blockmvn.factors.inverted import Inverse, Inverted
+from blockmvn.factors.neighbors.vecchia import Vecchia
 from blockmvn.factors.nesting import Blocks, Crossed, Reordered, Rescaled
 from blockmvn.factors.root import Factorization, Method, Room
 from blockmvn.factors.rowwise import RowWise
@@ -50,6 +51,7 @@ KINDS: dict[str, Callable[[Any, Sequence[RowWise], float], RowWise]] = {
         SchurRecursion,
         Semiseparable,
         Inverse,
+        Vecchia,
     )
 }
 

@@ -10,7 +10,7 @@ from blockmvn.formats.labels import collected
 from blockmvn.inputs.alignment import in_other_order
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, Labels
 from blockmvn.tiles.names import Paged
 from blockmvn.tiles.source import Held
 from blockmvn.tiles.views import Transposed
@@ -28,6 +28,10 @@ class LabelledArray(np.ndarray[Any, Any]):
     def labels(self) -> list[str] | None:
         labels = self.origin and self.origin.labels
         return list(labels) if labels else None
+
+    def to_xarray(self) -> Any:
+        """With its labels, or with the dimensions and coordinates of its grid."""
+        return as_xarray(np.asarray(self), self.origin or Labelled(Held(self), ndim=self.ndim))
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
@@ -112,6 +116,17 @@ def labelled(vector: Array, labels: Labels) -> LabelledArray:
     return result
 
 
+def as_xarray(values: Any, array: Labelled) -> Any:
+    xarray = messages.require("xarray", "xarray", "to_xarray")
+    dims: tuple[str, ...] = array.dimensions[: array.ndim]
+    named = zip(dims, (array.rows, array.cols), strict=False)
+    coords: dict[str, Any] = {dim: list(labels) for dim, labels in named if labels}
+    if (lattice := array.lattice) and dims == TABLE:
+        values, dims = values.reshape((len(values), *lattice.shape)), (dims[0], *lattice.names)
+        coords |= dict(zip(lattice.names, lattice.axes, strict=True))
+    return xarray.DataArray(values, dims=dims, coords=coords, name="data")
+
+
 def as_numpy(array: Labelled) -> Any:
     source = array.source
     values = (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(
@@ -122,7 +137,13 @@ def as_numpy(array: Labelled) -> Any:
         for side in (array.rows, array.cols)
     )
     array = replace(array, rows=rows, cols=cols)
-    knows = array.rows or array.cols or array.stated_precision or array.mean is not None
+    knows = (
+        array.rows
+        or array.cols
+        or array.lattice
+        or array.stated_precision
+        or array.mean is not None
+    )
     return _like(array, values) if knows else values
 
 
@@ -137,5 +158,6 @@ def with_labels(array: Labelled, value: object) -> Labelled:
         cols=origin.cols,
         dims=origin.dims,
         mean=origin.mean,
+        lattice=origin.lattice,
         stated_precision=origin.stated_precision and max(origin.stated_precision, array.precision),
     )

@@ -1,6 +1,9 @@
 """From a table of points to their coordinates."""
 
+import math
 import re
+from numbers import Real
+from typing import Any
 
 from blockmvn import messages
 from blockmvn.engine.options import whole_number
@@ -8,11 +11,14 @@ from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.labels import ID_COLUMN
 from blockmvn.formats.uncompressed import MOST_VARIABLES
-from blockmvn.inputs.arrays import in_memory
-from blockmvn.matrices.kernels import on_sphere
+from blockmvn.inputs.alignment import matching
+from blockmvn.inputs.arrays import MatrixLike, in_memory, load, number, real
+from blockmvn.inputs.lattices import lattice_of
+from blockmvn.matrices.kernels import Model, on_sphere
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed
+from blockmvn.tiles.source import Portable
 
 _MOST_COORDINATES = 10**8
 """Of all points together, which are held in memory: chosen, at 800 MB."""
@@ -62,7 +68,8 @@ def coordinates_of(table: Labelled, metric: str) -> Array:
     n, k = table.source.shape
     whole_number("the number of points", n, 1, MOST_VARIABLES)
     whole_number("the number of coordinates of a point", k, 1, _MOST_COORDINATES // n)
-    coordinates = in_memory(table).reshape(n, k)
+    lattice = lattice_of(table)
+    coordinates = lattice.coordinates() if lattice else in_memory(table).reshape(n, k)
     if coordinates.dtype.kind == "c":
         raise InputError(f"{table.name} holds complex numbers, where coordinates are needed.")
     if metric not in ("haversine", "chordal"):
@@ -74,3 +81,66 @@ def coordinates_of(table: Labelled, metric: str) -> Array:
             "from -90 to 90 degrees. Pick them in that order with `columns`."
         )
     return on_sphere(coordinates)
+
+
+def ranges_from(value: Any) -> float | tuple[float, ...]:
+    if isinstance(value, str) or not getattr(value, "ndim", isinstance(value, list | tuple)):
+        return number("range", value)
+    return tuple(number("each range", each) for each in value)
+
+
+def angle_from(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"angle must be a number of degrees, not {value!r:.60}.")
+    return float(value)
+
+
+def check_axes(model: Model, table: Labelled) -> None:
+    """Several ranges, and their angle, must suit the points."""
+    count = len(model.range) if isinstance(model.range, tuple) else None
+    if count is not None and model.metric in ("haversine", "chordal"):
+        raise InputError(
+            f"metric={messages.quote(model.metric)} takes one range, since a sphere has no fixed "
+            "axes. Project the points, or use plain degrees with the default metric."
+        )
+    if count not in (None, k := table.source.shape[1]):
+        raise InputError(
+            f"`range` has {count} values, but {table.name} has {k} columns. Give one range, or one "
+            "for each coordinate."
+        )
+    if model.angle and (count or 1) < 2:
+        raise InputError("`angle` turns the axes of several ranges. Give range=(along, across).")
+
+
+def _points(points: MatrixLike, sigma: Labelled) -> Labelled:
+    table, d = real(load(points, "points"), "`points`"), sigma.shape[0]
+    if table.shape[0] != d or not 0 < table.source.shape[1] <= 100:
+        raise InputError(
+            f"{table.name} has shape {table.shape}, but needs a few coordinates for each of "
+            f"{d:,} variables."
+        )
+    order = matching(table.rows, sigma.labels, table.name, "the variables")
+    values = in_memory(table).reshape(d, -1)
+    return Labelled(
+        Portable(values if order is None else values[order]), table.name, path=table.path
+    )
+
+
+def nearby(
+    sigma: Labelled, neighbors: int | None, points: MatrixLike, *, ordering: bool = False
+) -> tuple[int | None, Labelled | None]:
+    """`neighbors` and `points`, checked. Without the first, points can only serve an `ordering`."""
+    if neighbors is not None:
+        neighbors = whole_number("neighbors", neighbors, 1, MOST_VARIABLES)
+        real(sigma, "`neighbors`")
+        if points is None and not sigma.source.points:
+            raise InputError(
+                f"`neighbors` needs to know where the variables of {sigma.name} lie. Build it with "
+                "`kernel`, or pass their coordinates as `points`."
+            )
+    elif points is not None and not ordering:
+        raise InputError(
+            "`points` say which variables are near each other, so they need a `tolerance` or "
+            "`neighbors`."
+        )
+    return neighbors, None if points is None else _points(points, sigma)

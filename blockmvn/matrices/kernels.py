@@ -1,14 +1,15 @@
 """Covariances that are a function of the distance between points."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, kve
 
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, strips
+from blockmvn.matrices.matern import CLOSED_FORMS, matern
+from blockmvn.tiles.grid import Array, on_diagonal, strips
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.source import Formula, Points, Source, digest
 
 MODELS = ("exponential", "gaussian", "spherical", "matern")
@@ -20,26 +21,25 @@ _CLEARANCE = 1e-12
 """By this share a gap must pass the range to count as beyond it: far more than distances round."""
 
 
-def _matern(h: Array, nu: float) -> Array:
-    """2¹⁻ᵛ/Γ(ν) hᵛ Kᵥ(h)."""
-    if nu in (0.5, 1.5, 2.5):
-        polynomial = 1.0 if nu == 0.5 else 1 + h if nu == 1.5 else 1 + h + h * h / 3
-        return np.asarray(polynomial * np.exp(-h))
-    with np.errstate(all="ignore"):
-        values = np.exp((1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(h) - h) * kve(nu, h)
-        # Kᵥ overflows near 0, where the series' first two terms are exact to rounding.
-        limit = np.where(h > 1, 0.0, 1 - h * h / (4 * nu - 4) if nu > 1 else 1.0)
-    return np.where(np.isfinite(values) & (values > 0), np.minimum(values, 1.0), limit)
-
-
 @dataclass(frozen=True)
 class Model:
     form: str | Callable[[Array], Array]
-    range: float
+    range: float | tuple[float, ...]
     sill: float
     nugget: float
     smoothness: float | None
     metric: str
+    angle: float = 0.0
+    """In degrees, by which the first two axes of several ranges are turned counterclockwise."""
+
+    def stretched(self, offsets: Sequence[Array]) -> list[Array]:
+        """Each coordinate along the model's own axes, in units of their ranges."""
+        own = list(offsets)
+        if self.angle:
+            cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+            own[:2] = cos * own[0] + sin * own[1], cos * own[1] - sin * own[0]
+        ranges = self.range if isinstance(self.range, tuple) else (self.range,) * len(own)
+        return [x / each for x, each in zip(own, ranges, strict=True)]
 
     def correlation(self, h: Array) -> Array:
         """The correlation at distances `h`, in units of the range. It may overwrite `h`."""
@@ -58,7 +58,7 @@ class Model:
                 )
             return values
         if self.form == "matern":
-            return _matern(h, self.smoothness or 0.5)
+            return matern(h, self.smoothness or 0.5)
         if self.form == "spherical":
             np.minimum(h, 1.0, out=h)
             return np.asarray((1 - h) ** 2 * (1 + h / 2))
@@ -70,7 +70,7 @@ class Model:
     def accuracy(self) -> float:
         """The relative rounding of an entry. The general Matérn passes through large logarithms."""
         nu = self.smoothness
-        return 2.0**-53 * (1 if nu in (None, 0.5, 1.5, 2.5) else 16 * (1 + (nu or 0)))
+        return 2.0**-53 * (1 if nu in (None, *CLOSED_FORMS) else 16 * (1 + (nu or 0)))
 
     def flaw(self, dimensions: int) -> str | None:
         """Why this model may not be a covariance, and what would be one."""
@@ -115,19 +115,20 @@ class Kernel(Source):
         self.points, self.model, self._distances = points, model, cdist
         self.shape = len(points.rows), len(points.cols)
         # A user's function may return NaN, so what it gives is checked like a stored matrix.
-        self.symmetric = not callable(model.form) and np.array_equal(points.rows, points.cols)
+        self.square = points.rows is points.cols or np.array_equal(points.rows, points.cols)
+        self.symmetric = self.square and not callable(model.form)
         flaw = model.flaw(points.coordinates.shape[1])
         nugget = model.nugget and (model.nugget / model.sill if model.sill else math.inf)
         self.formula = Formula(model.accuracy, flaw, nugget)
 
     @classmethod
-    def among(cls, coordinates: Array, model: Model) -> "Kernel":
+    def among(cls, coordinates: Array, model: Model, lattice: Lattice | None = None) -> "Kernel":
         everyone = np.arange(len(coordinates))
-        return cls(Points(coordinates, everyone, everyone), model)
+        return cls(Points(coordinates, everyone, everyone, lattice), model)
 
     def take(self, rows: Array | None = None, cols: Array | None = None, tile: int = 0) -> "Kernel":
         down, across = (slice(None) if side is None else side for side in (rows, cols))
-        return Kernel(self.points.take(down, across), self.model)
+        return type(self)(self.points.take(down, across), self.model)
 
     def subset(self, variables: Array) -> "Kernel":
         return self.take(variables, variables)
@@ -137,27 +138,53 @@ class Kernel(Source):
             return None
         return np.full(self.shape[0], self.model.sill + self.model.nugget, self.dtype)
 
+    def placed(self, points: Array) -> tuple[Array, float]:
+        """Where these points lie for a model with one range, and that range."""
+        coordinates = self.points.coordinates
+        if not isinstance(self.model.range, tuple):
+            return coordinates.take(points, axis=0), self.model.range
+        offsets = coordinates.take(points, axis=0) - coordinates[0]  # far origins cost digits
+        return np.column_stack(self.model.stretched(list(offsets.T))), 1.0
+
+    @property
+    def _metric(self) -> str:
+        return "cityblock" if self.model.metric == "cityblock" else "euclidean"
+
+    def _at(self, h: Array, unit: float, out: Array) -> None:
+        """The covariance at straight distances, which it overwrites."""
+        if self.model.metric == "haversine":
+            h = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(h / (2 * EARTH_RADIUS_KM), 1.0))
+        h /= unit
+        np.multiply(self.model.correlation(h), self.model.sill, out=out, casting="same_kind")
+
+    def pairs(self, variables: Array) -> Array:
+        """Of each of these variables with each later one, as `pdist` lists them."""
+        from scipy.spatial.distance import pdist
+
+        places, unit = self.placed(self.points.rows[variables])
+        h = np.asarray(pdist(places, self._metric))
+        for some in strips(len(h), 1):
+            self._at(h[some], unit, h[some])
+        return h
+
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        model, at = self.model, self.points.take(rows, cols)
-        others = at.coordinates[at.cols]
+        model, down, across = self.model, self.points.rows[rows], self.points.cols[cols]
+        others, unit = self.placed(across)
         for band in strips(*out.shape):
-            metric = "cityblock" if model.metric == "cityblock" else "euclidean"
-            h = self._distances(at.coordinates[at.rows[band]], others, metric)
-            if model.metric == "haversine":
-                h = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(h / (2 * EARTH_RADIUS_KM), 1.0))
-            h /= model.range
-            np.multiply(model.correlation(h), model.sill, out=out[band], casting="same_kind")
-        if model.nugget:
-            _, at_rows, at_cols = np.intersect1d(at.rows, at.cols, True, return_indices=True)
+            h = self._distances(self.placed(down[band])[0], others, self._metric)
+            self._at(h, unit, out[band])
+        if model.nugget and self.square:
+            out[on_diagonal(rows, cols)[1]] += model.nugget
+        elif model.nugget:
+            _, at_rows, at_cols = np.intersect1d(down, across, True, return_indices=True)
             out[at_rows, at_cols] += model.nugget
 
     def known_zero(self, rows: slice, cols: slice) -> bool:
         if self.model.form != "spherical":
             return False
-        at = self.points.take(rows, cols)
-        a, b = at.coordinates[at.rows], at.coordinates[at.cols]
+        (a, unit), (b, _) = self.placed(self.points.rows[rows]), self.placed(self.points.cols[cols])
         gap = np.maximum(np.maximum(a.min(0) - b.max(0), b.min(0) - a.max(0)), 0)
-        return math.hypot(*gap) >= self.model.range * (1 + _CLEARANCE)
+        return math.hypot(*gap) >= unit * (1 + _CLEARANCE)
 
     def identity(self) -> str | None:
         if callable(self.model.form):
@@ -170,5 +197,7 @@ class Kernel(Source):
             "nugget": model.nugget,
             "smoothness": model.smoothness,
             "metric": model.metric,
+            **({"angle": model.angle} if model.angle else {}),
+            **({"grid": [at.lattice.names, at.lattice.shape]} if at.lattice else {}),
         }
         return digest(self.tag, at.coordinates, at.rows, at.cols, settings)

@@ -21,6 +21,7 @@ class Stream(IntEnum):
     SCALE = 1
     IMAGINARY = 2
     ORDER = 3
+    FIELD = 4
 
 
 _ONE = np.float64(1).view(np.uint64)

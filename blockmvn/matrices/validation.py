@@ -284,15 +284,22 @@ def with_entries(run: Runner, sigma: Covariance) -> Covariance:
     )
 
 
-def validated(run: Runner, sigma: Labelled, *, entries: bool = True) -> Covariance:
-    """Check a square matrix. Without `entries`, one that has a structure is not staged."""
+def validated(
+    run: Runner, sigma: Labelled, *, entries: bool = True, zeros: bool = True
+) -> Covariance:
+    """Check a square matrix.
+
+    Without `entries`, one that has a structure is not staged. Without `zeros`, no time is spent on
+    finding those of a computed one.
+    """
     grid = Grid.square(sigma.shape[0], run.tile)
     source, axis = with_checked_parts(run, sigma.source), grid.rows
     implicit = not entries and source.symmetric and source.known_diagonal() is not None
     source = source if implicit else run.admit(source, grid)
     dtype: DType = np.result_type(source.dtype, np.float64)
     variances = diagonal(run, source, axis).real.astype(np.float64, copy=False)
-    first, formula = run.envelope(source, axis), sigma.source.formula
+    formula, scan = sigma.source.formula, zeros or not source.symmetric
+    first = run.envelope(source, axis) if scan else np.zeros(len(axis), np.int64)
     precision = max(sigma.precision, formula.accuracy if formula else 0.0)
     if isinstance(source, Sum) and precision > rounding.EPS:  # float64 shows its own cancellation
         precision = min(precision * source.magnification(), _COARSEST)
@@ -318,7 +325,10 @@ def validated(run: Runner, sigma: Labelled, *, entries: bool = True) -> Covarian
             )
         )
         if run.dry:
-            found = {(i, j): _Finding(0.0, 0, 0, 0, 0, False, False) for i, j in enumerate(first)}
+            found = {
+                (i, j): _Finding(0.0, 0, 0, 0, 0, False, False)
+                for i, j in enumerate(first.tolist())
+            }
         worst = max(found.values(), key=lambda tile: (tile.gap, -tile.row, -tile.col))
         if worst.gap > asymmetry_allowed(sigma.precision):
             raise _asymmetric(sigma, worst, list(found.values()))

@@ -9,6 +9,7 @@ from scipy import special
 
 from blockmvn.errors import InputError, OffSupportError
 from blockmvn.factors.compressed import measured_error
+from blockmvn.factors.neighbors import checking as regressions
 from blockmvn.factors.permuted import Permuted
 from blockmvn.factors.root import Factorization
 from blockmvn.factors.sensitivity import whitened_errors
@@ -16,7 +17,7 @@ from blockmvn.matrices.normals import Normals
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats.products import Multiplier
 from blockmvn.stats.whitening import whiten
-from blockmvn.tiles.arithmetic import Membership, double, square, times
+from blockmvn.tiles.arithmetic import Membership, double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import rounding_of
 from blockmvn.tiles.source import Source, View
@@ -35,6 +36,8 @@ _ENTRY_ROUNDING = 64
 factor and fewer fail a sound one."""
 _SUM_ROUNDING = 16
 """Epsilons for each term of the check's own sums in float64: chosen, by the same trade."""
+_ALL_PAIRS, _PAIR_TILES = 30_000, 100
+"""A nearest-neighbour factor with more variables has only the pairs in so many tiles compared."""
 _BIAS = 0.1
 """The share of a test's own spread that rounding may add: chosen, as more gives false alarms."""
 _BLUR_ROOM = 100
@@ -53,8 +56,17 @@ class Residual:
         return self.size <= self.allowed
 
 
+def _by_blocks(
+    run: Runner, factor: Factorization, sigma: Covariance, order: Array | None
+) -> Residual:
+    gap, variable = regressions.largest_gap(run, factor, sigma, order)
+    return Residual(gap, regressions.ALLOWED + 4 * sigma.rounding.accuracy, variable)
+
+
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
-    """v (L Lᵀ − Σ) for a few random rows v, in O(d²)."""
+    """v (L Lᵀ − Σ) for a few random rows v, in O(d²). A nearest-neighbour factor goes by blocks."""
+    if "neighbors" in factor.root.facts:
+        return _by_blocks(run, factor, sigma, None)
     d, root, multiplied = factor.d, factor.root, Multiplier(run, sigma.source)
     added = (factor.jitter or 0.0) * sigma.variances
     sigma = sigma.jittered(factor.jitter or 0.0)
@@ -83,6 +95,8 @@ def compare(
 
     `order` gives the place in Σ of each of the factor's variables, if they differ.
     """
+    if "neighbors" in factor.root.facts:
+        return _by_blocks(run, factor, sigma, order), None
     if order is not None:
         root = Permuted(factor.root, order)
         slack = None if factor.slack is None else factor.slack[root.rows]
@@ -180,10 +194,14 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         product = Product(columns, columns, grid.rows, sign=+1.0)
         step = Step("compare", Grid(grid.cols, grid.cols), z.dtype, product=product, lower=True)
         step = replace(step, finish=finish, reports=True)
+        if some := d > _ALL_PAIRS and "neighbors" in factor.root.facts:
+            stride = -(-len(grid.cols) // _PAIR_TILES)
+            step = replace(step, picked={i: i for i in range(0, len(grid.cols), stride)})
         largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)
+        total = (
+            square(row_sums(run, z, grid, np.real)).sum() if some else sum(totals) + squares.sum()
+        )
         tail = special.betainc((n - 1) / 2, 0.5, max(0.0, 1 - max(largest) ** 2))
         found["a pair's correlation"] = d * (d - 1) / 2 * tail
-        found["the correlations together"] = _chi_square(
-            max(0.0, sum(totals) + squares.sum()) / d, n
-        )
+        found["the correlations together"] = _chi_square(max(0.0, total) / d, n)
     return {test: min(1.0, float(np.nan_to_num(p))) for test, p in found.items()}

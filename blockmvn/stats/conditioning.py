@@ -14,6 +14,7 @@ from blockmvn.matrices.factor_model import FactorModel
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats import complement
 from blockmvn.stats.complement import Split
+from blockmvn.stats.sampling import Colored
 from blockmvn.stats.whitening import whiten
 from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Grid
@@ -34,13 +35,16 @@ class Conditioned:
         parts = replace(parts, coupling=run.admit(parts.coupling, parts.grid), rest=rest)
         return replace(self, parts=parts)
 
-    def factor(self, run: Runner, method: Method) -> Factorization:
+    def variances(self, run: Runner) -> Array:
+        return self.variance
+
+    def sampler(self, run: Runner, method: Method) -> Colored:
         factor = self._as_factor_model(run, method)
         if factor is None:
             schur, s = complement.formed_complement(run, self.parts)
             factor = factorize(run, s, method, run.scratch)
             run.release(schur)
-        return replace(factor, variances=self.variance)
+        return Colored(replace(factor, variances=self.variance))
 
     def _as_factor_model(self, run: Runner, method: Method) -> Factorization | None:
         """C − H Hᵀ is one if C is, with a factor more for each given variable."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blockmvn.factors.choice import factorize
-from blockmvn.factors.root import Factorization, Method
+from blockmvn.factors.root import Method
 from blockmvn.matrices.precision import Precision
 from blockmvn.matrices.principal import principal
 from blockmvn.matrices.validation import Covariance, validated, with_checked_parts
 from blockmvn.stats.products import Multiplier
+from blockmvn.stats.sampling import Colored
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import chosen
@@ -30,8 +31,11 @@ class ByPrecision:
     def admitted(self, run: Runner) -> "ByPrecision":
         return self
 
-    def factor(self, run: Runner, method: Method) -> Factorization:
-        return factorize(run, self.rest, method, run.scratch)
+    def variances(self, run: Runner) -> Array:
+        return self.variance
+
+    def sampler(self, run: Runner, method: Method) -> Colored:
+        return Colored(factorize(run, self.rest, method, run.scratch))
 
     def write_covariance(self, run: Runner, method: Method, out: Target) -> None:
         formed = run.admit(self.rest.source, out.grid)

@@ -14,7 +14,7 @@ from blockmvn.tiles.arithmetic import Minus, RowSums, double, row_sums, square
 from blockmvn.tiles.grid import Array, Axis, Grid, strips
 from blockmvn.tiles.labelled import rounding_of
 from blockmvn.tiles.source import Source, Target
-from blockmvn.tiles.step import Place, Product, Runner, Step, copy
+from blockmvn.tiles.step import Place, Runner, Step, copy
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ def whiten(run: Runner, factor: Factorization, x: Source, mean: Array | None, z:
     level = np.zeros(factor.d) if mean is None else 16 * eps * np.abs(mean)
     kept = (level[pivots] / np.sqrt(factor.variances[pivots])).max(initial=0)
     finish = _Excess(sizes, spreads, level[rest] + kept * np.sqrt(rank * factor.variances[rest]))
-    product = Product(z, root.fixed(), z.grid.cols)
-    step = Step("support", grid, z.dtype, start=centered.take(cols=rest), product=product)
+    start, product = root.misfit(centered, z)
+    step = Step("support", grid, z.dtype, start=start, product=product)
     if found := run.run(replace(step, finish=finish, reports=True)):
         row, at, gap = min(found.values())
         raise OffSupportError(
@@ -106,7 +106,7 @@ def distances(
 
 def substitute(run: Runner, root: Root, b: Source, out: Target, *, transpose: bool) -> None:
     """L⁻¹b or L⁻ᴴb for each row."""
-    if not root.triangular:
+    if not root.triangular and "neighbors" not in root.facts:
         root.refuse("substitute")
     if transpose:
         root.whiten_adjoint(run, b, out)

@@ -35,6 +35,8 @@ class StoredTiles(Target):
 
     copies = 0.0
     """Tiles that using it allocates."""
+    folded: tuple[int, ...] = ()
+    """The shape that a row has for Zarr, if it is a grid. Chunks cut only its first axis."""
     opened: Opened | None = None
     dropped: frozenset[tuple[int, int]] = frozenset()
     """Chunks that were gone when it was opened, which is how Zarr sets them to zero."""
@@ -67,7 +69,7 @@ class StoredTiles(Target):
         return {**self.__dict__, "owner": None}
 
     def key(self, i: int, j: int) -> str:
-        return f"c/{i}" if self.vector else f"c/{i}/{j}"
+        return f"c/{i}" if self.vector else f"c/{i}/{j}" + "/0" * len(self.folded[1:])
 
     def _stored_shape(self, i: int, j: int) -> tuple[int, int]:
         if self.padded:

@@ -7,6 +7,7 @@ with the record. Damage does not, and is reported where it is read.
 
 import base64
 import json
+import math
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -25,6 +26,7 @@ from blockmvn.storage.metadata import Opened, array_metadata, damaged, meaning, 
 from blockmvn.storage.metadata import read_record as read_record
 from blockmvn.tiles.grid import Grid
 from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.source import digest
 
 FORMAT = 2
@@ -57,6 +59,10 @@ def write_result(folder: Folder, result: Result) -> None:
             raise TypeError(f"{name} is not stored and sealed")
         dims = list(array.dimensions[: array.ndim])
         shape, chunk = list(array.shape), list(tiles.grid.chunk[: array.ndim])
+        if tiles.folded and array.lattice:
+            inner = list(tiles.folded[1:])
+            dims, shape = [dims[0], *array.lattice.names], [shape[0], *tiles.folded]
+            chunk = [chunk[0], chunk[1] // math.prod(inner), *inner]
         compressed = isinstance(tiles, CompressedTiles)
         if not compressed:
             nodes[name] = array_metadata(shape, chunk, tiles.dtype.name, dims)
@@ -70,13 +76,14 @@ def write_result(folder: Folder, result: Result) -> None:
             "checksums": base64.b64encode(
                 zlib.compress(tiles.checksums.astype("<i8").data)
             ).decode(),
+            **({"grid": list(array.lattice.names)} if array.lattice else {}),
         }
         for dim, names in zip(dims, (array.rows, array.cols), strict=False):
             if names and dim not in labels:
                 labels[dim] = write_labels(folder, dim, names)
                 nodes[dim] = array_metadata([len(names)], [len(names)], "string", [dim])
     record = {
-        "format": 2 if "layout" in result.facts else 1,
+        "format": 2 if "layout" in result.facts or any("grid" in x for x in arrays.values()) else 1,
         "kind": result.kind,
         **result.facts,
         "job": result.job,
@@ -122,7 +129,11 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
     notes = {"format": f"blockmvn result (Zarr v3), format {record.pop('format')}", "kind": kind}
     arrays = {}
     for key, array in described.items():
-        dims, ndim = [*array["dimensions"], ""], len(array["shape"])
+        dims, ndim = [*array["dimensions"], ""], min(2, len(array["shape"]))
+        lattice = None
+        if names := array.get("grid"):
+            lattice = Lattice(tuple(names), tuple(stored[dim].block()[:, 0] for dim in names))
+            dims[1] = "variable" * (ndim == 2)
         arrays[key] = Labelled(
             stored[key],
             name,
@@ -133,6 +144,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             stated_precision=array["precision"],
             path=folder.path,
             notes={**notes, **record},
+            lattice=lattice,
         )
     if kind in ("matrix", "repair") and "mean" in arrays:
         arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])
@@ -162,8 +174,8 @@ def result_unless_plain(folder: Folder, name: str) -> Result | None:
 
 def _tiles(folder: Folder, key: str, record: dict[str, Any], signed: str) -> StoredTiles:
     array = record["arrays"][key]
-    shape, chunk = [*array["shape"], 1], [*array["chunk"], 1]
-    grid = Grid.regular((shape[0], shape[1]), (chunk[0], chunk[1]))
+    shape, chunk = array["shape"], array["chunk"]
+    grid = Grid.regular((shape[0], math.prod(shape[1:])), (chunk[0], math.prod(chunk[1:])))
     checksums = np.frombuffer(zlib.decompress(base64.b64decode(array["checksums"])), "<i8")
     tiles = (CompressedTiles if array["encoding"] == "low-rank" else StoredTiles)(
         folder / key,
@@ -173,6 +185,7 @@ def _tiles(folder: Folder, key: str, record: dict[str, Any], signed: str) -> Sto
         vector=len(array["shape"]) == 1,
         editable=record["kind"] == "matrix",
     )
+    tiles.folded = tuple(shape[1:]) if "grid" in array else ()
     tiles.witness = f"{folder}/zarr.json"
     tiles.opened = Opened(folder, key, signed, meaning(as_written(array)))
     return tiles

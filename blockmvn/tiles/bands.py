@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockmvn.tiles.grid import STRIP, Array, Axis, Grid, table_height
+from blockmvn.tiles.grid import STRIP, Array, Axis, Grid, strips, table_height
 from blockmvn.tiles.source import Source, Target
 from blockmvn.tiles.step import Finish, Place, Runner, Step, copy
 
 TILES = 8
 """A band and its copies take as much memory as so many tiles."""
+_FIXED = 2**19
+"""Entries in a chunk of a `fixed_table`: 4 MiB."""
 _SHARED_FROM = 32
 """So many rows are split in two for the cores. Fewer would only repeat each band's fixed cost."""
 
@@ -50,6 +52,24 @@ def banded_table(n: int, d: int, tile: int, temporaries: int) -> Grid:
     return Grid.regular((n, d), (height, tile * (usual.rows.tile // height)))
 
 
+def fixed_height(d: int) -> int:
+    return max(1, _FIXED // d)
+
+
+def fixed_table(n: int, d: int) -> Grid:
+    """For `write_rows`, whose bands follow from d alone."""
+    return Grid.regular((n, d), (fixed_height(d), _FIXED))
+
+
+def write_rows(
+    run: Runner, name: str, x: Source, out: Target, finish: Finish | None, cost: float
+) -> None:
+    """out = finish(x), for a source that computes whole rows. A row of chunks is a band."""
+    grid = Grid(out.grid.rows, Axis((0, out.shape[1])))
+    step = Step(name, grid, x.dtype, out=out, start=x, finish=_Finish(None, finish), cost=cost)
+    run.run(step)
+
+
 def _across(slab: Axis, width: int, tile: int) -> Axis:
     """The columns of slabs, which are tall enough for a table's chunks and wide for a band's."""
     return Axis.regular(width, tile * max(1, TILES // 2 * tile // slab.tile))
@@ -67,12 +87,17 @@ def _in_pieces(run: Runner, x: Source, bands: Axis, name: str) -> Source:
 
 @dataclass(frozen=True)
 class _Finish:
-    action: Callable[[Array], None]
+    action: Callable[[Array], None] | None
     then: Finish | None
+    """It works in place, and is given long rows in pieces, of which it may make copies."""
 
-    def __call__(self, band: Array, place: Place) -> Array | None:
-        self.action(band)
-        return self.then(band, place) if self.then else band  # type: ignore[return-value]
+    def __call__(self, band: Array, place: Place) -> Array:
+        if self.action:
+            self.action(band)
+        for cols in strips(band.shape[1], 1) if self.then else ():
+            assert self.then
+            self.then(band[:, cols], replace(place, cols=cols))
+        return band
 
 
 def by_rows(

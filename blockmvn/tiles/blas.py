@@ -192,6 +192,27 @@ def potrf(a: Array, lead: int = 0) -> int:
     return failed - 1 if failed else n
 
 
+def unpacked(pairs: Array, count: int) -> Array:
+    """A square in column-major order, with zeros but for `pairs` below its diagonal, by columns."""
+    square = np.zeros((count, count), pairs.dtype, order="F")
+    if count > 1:
+        _call("tpttr", pairs.dtype, b"L", count - 1, pairs, square[1:], count, 0)
+    return square
+
+
+def regress(a: Array, count: int) -> int:
+    """As `potrf` for a small column-major `a`, in two calls. Its upper triangle is left alone.
+
+    Then the rows after the first `count` get, in those columns, their regression on them.
+    """
+    n = len(a)
+    if failed := _call("potrf", a.dtype, b"L", n, a, n, 0):
+        return failed - 1
+    if 0 < count < n:
+        _call("trsm", a.dtype, b"R", b"L", b"N", b"N", n - count, count, 1.0, a, n, a[count:], n)
+    return n
+
+
 def _set(library: Any, threads: int) -> None:
     # threadpoolctl 3.8 ignores every thread but the one that set a limit first. Here any thread may
     # be the first to come or the last to go, so that claim is neither heeded nor kept.

@@ -8,6 +8,7 @@ import numpy as np
 
 from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.names import Labels as Labels
 from blockmvn.tiles.source import DType, Source, digest
 from blockmvn.tiles.views import Transposed
@@ -45,6 +46,8 @@ class Labelled:
     """The user chose its columns."""
     mean: Array | None = None
     """The means that came with a covariance."""
+    lattice: Lattice | None = None
+    """The grid whose cells are the variables of a result."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from blockmvn.tiles.grid import STRIP, Array, Grid, length, shift, strips
+from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.names import Paged, as_json
 from blockmvn.tiles.tile import Tile
 
@@ -45,13 +46,21 @@ class Points:
     coordinates: Array
     rows: Array
     cols: Array
+    lattice: Lattice | None = None
+    """The grid whose cells the coordinates are."""
 
     def take(self, rows: Array | slice, cols: Array | slice) -> "Points":
-        return Points(self.coordinates, self.rows[rows], self.cols[cols])
+        return Points(self.coordinates, self.rows[rows], self.cols[cols], self.lattice)
+
+    @property
+    def whole_lattice(self) -> Lattice | None:
+        """The grid, if the rows are all of its cells in order."""
+        whole = self.lattice and len(self.rows) == self.lattice.size
+        return self.lattice if whole and (self.rows[1:] > self.rows[:-1]).all() else None
 
     @property
     def T(self) -> "Points":
-        return Points(self.coordinates, self.cols, self.rows)
+        return Points(self.coordinates, self.cols, self.rows, self.lattice)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Nearest-neighbour (Vecchia) factors, in blocks. docs/spatial.md has the method."""

@@ -1,0 +1,89 @@
+"""Whether a nearest-neighbour factor belongs to a covariance: every block is its regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn.factors.neighbors import pages
+from blockmvn.factors.neighbors.regression import ENTRY_COST, Entries
+from blockmvn.factors.neighbors.repeated import Repeated
+from blockmvn.factors.nesting import Reordered
+from blockmvn.factors.root import Factorization
+from blockmvn.matrices import spatial
+from blockmvn.matrices.validation import Covariance
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.step import Place, Runner, Step
+
+ALLOWED = 1e-10
+"""On the correlation scale: chosen, at 50 times what rounding may add to a block of 2,000."""
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """With u = x[own] − A x[neighbours], Cov(u, x[neighbours]) = 0 and Cov(u, x[own]) = L Lᵀ."""
+
+    entries: Entries
+
+    def __call__(self, tile: Array, place: Place) -> None:
+        place.report = 0.0, 0
+        for block in pages.blocks_in(tile[0]):
+            count, sigma = block.count, self.entries.among(block.places)
+            sigma += np.tril(sigma, -1).T
+            a, lower = block.weights[:, :count], block.weights[:, count:]
+            gaps = sigma[count:] - a @ sigma[:count]
+            gaps[:, count:] -= lower @ lower.T
+            scales = np.sqrt(np.abs(sigma.diagonal())) + 1e-150
+            sizes = scales[count:] + np.abs(a) @ scales[:count]
+            worst = np.nan_to_num((np.abs(gaps) / scales).max(axis=1) / sizes, nan=np.inf)
+            place.report = max(place.report, (float(worst.max()), block.own.start + worst.argmax()))
+
+
+def _of_copies(root: Repeated, entries: Entries, variances: Array) -> tuple[float, int]:
+    """x[copy] − ratio × x[original] has no variance."""
+    worst, leaders = (0.0, 0), root.kept[root.rows]
+    for some in strips(len(root.copies), 1, 64):
+        copies = root.copies[some]
+        own, ratios = leaders[copies], root.ratios[copies]
+        columns, at = np.unique(own, return_inverse=True)
+        shared = entries.between(copies, columns)[np.arange(len(copies)), at]
+        sizes = variances[copies] + ratios**2 * variances[own]
+        gaps = np.abs(sizes - 2 * ratios * shared) / np.maximum(sizes, 1e-300)
+        worst = max(worst, (float(gaps.max()), int(copies[gaps.argmax()])))
+    return worst
+
+
+def largest_gap(
+    run: Runner, factor: Factorization, sigma: Covariance, order: Array | None
+) -> tuple[float, int]:
+    """And the variable of Σ that has it. `order` is the place there of each of the factor's."""
+    root, square = factor.root, factor.root.core
+    assert isinstance(square, Reordered)
+    array = square.parts[0].array
+    assert array is not None
+    run.reserve(48 * factor.d, "the order of the points")
+    order = np.arange(factor.d) if order is None else order
+    stored = not sigma.source.subset(order[:1])
+    points = spatial.geometry(sigma.source) if stored else None
+    variances = sigma.variances * (1 + (factor.jitter or 0.0))
+    entries = Entries.of(run, sigma, points, variances)
+    variables = order[root.order[square.variables]]
+    grid = pages.grid_of(*array.shape)
+    largest = min(factor.d, array.shape[1] // 65, 16 * (root.facts["neighbors"] + 64))
+    step = Step(
+        "compare",
+        grid,
+        double(),
+        start=array,
+        finish=_Gaps(entries.ordered(variables)),
+        reports=True,
+        cost=2 * ENTRY_COST,
+        workspace=entries.nbytes(largest),
+        uses=(entries.source,),
+    )
+    gap, place = max(run.run(step).values())
+    worst = gap, int(variables[place])
+    if isinstance(root, Repeated):
+        gap, copy = _of_copies(root, entries.ordered(order), variances[order])
+        worst = max(worst, (gap, int(order[copy])))
+    return worst

@@ -1,0 +1,235 @@
+"""The way to a nearest-neighbour factor: order the points, search, and factor block by block."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from blockmvn.errors import InputError, NotPositiveDefiniteError
+from blockmvn.factors import advice
+from blockmvn.factors.neighbors import divergence, ordering, pages, regression
+from blockmvn.factors.neighbors.ordering import BLOCK
+from blockmvn.factors.neighbors.regression import ENTRY_COST, Entries
+from blockmvn.factors.neighbors.repeated import Repeated, originals
+from blockmvn.factors.neighbors.search import TREE_BYTES, Search
+from blockmvn.factors.neighbors.vecchia import Vecchia
+from blockmvn.factors.nesting import Reordered
+from blockmvn.factors.root import Factorization, Method, Room, Root
+from blockmvn.matrices import spatial
+from blockmvn.matrices.normals import Normals
+from blockmvn.matrices.validation import Covariance
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.grid import STRIP, Array, Axis, Grid, length
+from blockmvn.tiles.source import Portable, Source, Target
+from blockmvn.tiles.step import Place, Runner, Step, copy
+
+_SEARCHED = 64
+"""Blocks in one task of the search."""
+_SEARCH_COST = 4000
+"""Operations that BLAS does while one neighbour is found."""
+_ROOT_BYTES = 40
+"""For each variable: the order in three forms, the variances and their roots."""
+_TASK = 12 * 2**20
+"""About the bytes of a task, for the usual number of neighbours."""
+_HIDDEN = 100
+"""A block's least eigenvalue is taken to be so far below its least pivot."""
+_PROBES = 4
+_COARSE = 0.1
+"""A divergence above so many nats for each variable is warned of. One variance that is off by a
+factor of 2 makes about as much."""
+
+
+@dataclass(frozen=True)
+class _Lists:
+    """A row for each block: how many neighbours it has, and their places."""
+
+    search: Search
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        for row, number in zip(tile, range(place.rows.start, place.rows.stop), strict=True):
+            near = self.search.earlier(self.search.blocks[number], self.search.count)
+            row[0], row[1 : 1 + len(near)] = len(near), near
+        return tile
+
+
+@dataclass(frozen=True)
+class _Pages:
+    entries: Entries
+    lists: Source
+    blocks: Axis
+    packing: Axis
+    before: Source | None
+    """Pages that it begins with."""
+
+    def __call__(self, tile: Array, place: Place) -> Array:
+        page, number = tile[0], place.rows.start - (self.before.shape[0] if self.before else 0)
+        if self.before and number < 0:
+            width = self.before.shape[1]
+            self.before.read(place.rows, slice(0, width), tile[:, :width])
+        else:
+            span, at, logdet, least = self.packing[number], 0, 0.0, 1.0
+            for block, row in enumerate(self.lists.block(span), span.start):
+                found, share = self.entries.regression(row[1 : 1 + row[0]], self.blocks[block])
+                at = pages.put(page, at, found)
+                logdet, least = logdet + regression.logdet(found), min(least, share)
+            page[:3] = pages.Head(length(span), logdet, least)
+        place.report = pages.head_of(page)
+        return tile
+
+
+def _listed(run: Runner, search: Search) -> tuple[Target, Array]:
+    """The neighbours of every block, and how many each has."""
+    grid = Grid.regular((len(search.blocks), 1 + search.most), (_SEARCHED, 1 + search.most))
+    lists = run.scratch("neighbors", grid, np.dtype(np.int32))
+    step = Step("search", grid, lists.dtype, out=lists, finish=_Lists(search), cost=_SEARCH_COST)
+    run.run(replace(step, workspace=32 * search.most))
+    if run.dry:  # judged by some
+        some = np.linspace(0, len(search.blocks) - 1, 32).astype(int).tolist()
+        usual = np.mean([len(search.earlier(search.blocks[at], search.count)) for at in some])
+        return lists, np.full(len(search.blocks), int(usual))
+    return lists, lists.block(cols=slice(0, 1))[:, 0].astype(np.int64)
+
+
+def _factored(
+    run: Runner, finish: _Pages, width: int, sizes: Array, room: Room
+) -> tuple[Vecchia, float]:
+    """For blocks that have these `sizes` with their neighbours. Also gives the least pivot."""
+    before, entries = finish.before, finish.entries
+    grid = pages.grid_of(len(finish.packing) + (before.shape[0] if before else 0), width)
+    out = room("part1", grid, double(), 1.0, False)
+    operations = float((sizes**2.0 * (ENTRY_COST / 2 + sizes / 2)).sum())
+    listed = 4 * finish.lists.shape[1] * (finish.packing.tile + _SEARCHED)
+    step = Step("factor", grid, double(), out=out, finish=finish)
+    found = run.run(
+        replace(
+            step,
+            cost=1 + operations / math.prod(grid.shape),
+            workspace=entries.nbytes(int(sizes.max(initial=0))) + listed,
+            uses=(entries.source, finish.lists, *([before] if before else [])),
+        )
+    )
+    # The pages of an earlier attempt have not reported.
+    heads = [
+        found.get((at, 0)) or pages.head_of(out.block(rows, slice(0, 3))[0])
+        for at, rows in enumerate(() if run.dry else grid.rows)
+    ]
+    root = Vecchia(out, (), math.fsum(head.logdet for head in heads), len(entries.variables))
+    root.name = "part1"
+    return root, min((head.least_pivot for head in heads), default=1.0)
+
+
+def _kept(run: Runner, room: Room, name: str, values: Array) -> Target:
+    source = Portable(values)
+    grid = Grid.regular(source.shape, (4 * STRIP, source.shape[1]))
+    run.run(copy("write", source, target := room(name, grid, double(), 1.0, False)))
+    return target
+
+
+def points_of(sigma: Covariance, given: Array | None) -> Array:
+    """A table of its own."""
+    points = spatial.geometry(sigma.source) if given is None else given.copy()
+    assert points is not None
+    return points
+
+
+def indefinite(sigma: Covariance, variable: int) -> NotPositiveDefiniteError:
+    way = sigma.flaw or "If it is only nearly singular, add a nugget, or a jitter such as 1e-8."
+    return NotPositiveDefiniteError(
+        f"{sigma.name} is not positive definite: given its neighbours, {sigma.called(variable)} "
+        f"has a variance below 0. {way}",
+        sigma.position(variable),
+    )
+
+
+def _judged(run: Runner, sigma: Covariance, factor: Factorization) -> Factorization:
+    """Large weights magnify the errors of earlier levels, which shows in a few samples."""
+    root, share = factor.root, factor.root.facts["divergence"] / factor.rank
+    if run.dry or (factor.least_pivot and share < _COARSE):
+        return factor
+    with np.errstate(all="ignore"), run.holding(24 * _PROBES * factor.d, "the check of samples"):
+        x = root.times(run, Normals(_PROBES, factor.rank, 0).block(), adjoint=True)
+        wild = ~(np.einsum("ij,ij->j", x, x) <= chdtri(_PROBES, 1e-6 / factor.d) * factor.variances)
+    if wild.any():
+        raise NotPositiveDefiniteError(
+            f"{sigma.name} is too smooth for `neighbors`: its variables so nearly fix each other "
+            "that the samples would be far too large. Add a nugget, or a jitter such as 1e-6.",
+            sigma.position(int(wild.argmax())),
+        )
+    factor = factor if factor.least_pivot else advice.doubted(factor, sigma.name)
+    if share < _COARSE:
+        return factor
+    return replace(
+        factor,
+        caveat=f"neighbors={root.facts['neighbors']} approximates {sigma.name} coarsely: the "
+        f"divergence is about {share:.1g} nats for each variable, so densities, solves and some "
+        "variances may be far off. Raise `neighbors`, or add a nugget.",
+    )
+
+
+def factorize(
+    run: Runner, sigma: Covariance, method: Method, room: Room, old: Root | None = None
+) -> Factorization:
+    """With the `old` root of its leading variables, whose rows are kept."""
+    count, jitter, d = method.neighbors or 0, method.jitter or 0.0, sigma.axis.size
+    variances = sigma.variances * (1 + jitter) if jitter else sigma.variances
+    if variances.min() < 0:
+        raise indefinite(replace(sigma, flaw=sigma.way_out), int(variances.argmin()))
+    if not variances.any():
+        raise InputError(f"{sigma.name} is all zeros, so leave out `neighbors`.")
+    points = points_of(sigma, method.points)
+    searching = d * (16 * points.shape[1] + 2 * TREE_BYTES)
+    with run.holding(
+        searching + _ROOT_BYTES * d + min(_TASK, 32 * d * d), "the search for neighbours"
+    ):
+        pass  # so that a refusal names all that is needed
+    run.reserve(_ROOT_BYTES * d, "the order of the points")
+    before = old.parts[0].array if isinstance(old, Reordered) else None
+    with run.holding(searching, "the search for neighbours"):
+        entries = Entries.of(run, sigma, points, variances)
+        leaders = (
+            None
+            if old or run.dry or (jitter and variances.all())
+            else originals(points, entries, variances)
+        )
+        kept = None if leaders is None else np.flatnonzero(leaders == np.arange(d))
+        if kept is not None:
+            points, entries = points[kept], entries.ordered(kept)
+        ordering.untie(points)
+        order = ordering.ordered(points, old.variables if isinstance(old, Reordered) else None)
+        points, entries = points[order], entries.ordered(order)
+        search = Search(points, old.d if old else 0, min(count, len(order)))
+        lists, counts = _listed(run, search)
+        blocks, sizes = search.blocks, np.diff(search.blocks.edges)
+        try:
+            excess = divergence.estimate(run, entries, search, int(counts.max(initial=BLOCK)))
+        except NotPositiveDefiniteError as error:
+            raise _located(sigma, kept, order, error) from None
+        del points, search
+    packing, width = pages.layout(sizes, counts, before.shape[1] if before else 0)
+    try:
+        finish = _Pages(entries, lists, blocks, packing, before)
+        inner, least = _factored(run, finish, width, sizes + counts, room)
+    except NotPositiveDefiniteError as error:
+        raise _located(sigma, kept, order, error) from None
+    run.release(lists)
+    del entries, finish
+    square = Reordered(Portable(order), [inner], inner.logdet)
+    square.array, square.name = _kept(run, room, "part2", order), "part2"
+    root: Root = square
+    if leaders is not None:
+        table = np.column_stack([leaders, np.sqrt(variances / variances[leaders])])
+        root = Repeated(_kept(run, room, Repeated.name, table), square)
+    root.dtype = method.dtype
+    square.floor = least / _HIDDEN
+    excess += old.facts["divergence"] if old else 0.0
+    root.facts = {"structure": Vecchia.kind, "neighbors": count, "divergence": excess}
+    factor = Factorization(root, run.tile, variances, sigma.own_labels, least_pivot=least)
+    return _judged(run, sigma, replace(factor, jitter=method.jitter))
+
+
+def _located(
+    sigma: Covariance, kept: Array | None, order: Array, error: NotPositiveDefiniteError
+) -> NotPositiveDefiniteError:
+    variable = int(order[error.index])
+    return indefinite(sigma, variable if kept is None else int(kept[variable]))

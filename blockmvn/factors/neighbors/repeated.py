@@ -1,0 +1,162 @@
+"""Variables that copy others, as those at one point do without a nugget, and constants."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from blockmvn.factors.neighbors.regression import Entries, floor
+from blockmvn.factors.root import Root
+from blockmvn.factors.rowwise import RowWise, Verb
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.bands import RowWork, banded_table, by_rows
+from blockmvn.tiles.grid import Array, Grid, length, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source, Target, View, digest
+from blockmvn.tiles.step import Finish, Product, Runner
+
+_PAIRS = 64
+"""That are looked at together."""
+
+
+def originals(points: Array, entries: Entries, variances: Array) -> Array | None:
+    """For each variable the first that it is a multiple of, unless all are their own."""
+    varying = np.flatnonzero(variances)
+    keys = sum(math.sqrt(2 + at + 1 / math.pi) * x[varying] for at, x in enumerate(points.T))
+    if len(varying) == len(points) and np.diff(np.sort(keys)).all():
+        return None
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    found = np.full(len(points), varying[0])
+    found[varying] = varying
+    later = np.flatnonzero(first[group] != np.arange(len(varying)))
+    for some in strips(len(later), 1, _PAIRS):
+        copies, leaders = varying[later[some]], varying[first[group[later[some]]]]
+        columns, at = np.unique(leaders, return_inverse=True)
+        shared = entries.between(copies, columns)[np.arange(len(copies)), at]
+        same = shared >= (1 - floor(0)) * np.sqrt(variances[copies] * variances[leaders])
+        if not (some.start or same.any()):  # they have a nugget
+            break
+        found[copies[same]] = leaders[same]
+    return None if (found == np.arange(len(points))).all() else found
+
+
+class _Padded(View):
+    """The first `rank` columns, and then zeros."""
+
+    def __init__(self, base: Source, rank: int, d: int) -> None:
+        super().__init__(base)
+        self.rank, self.shape = rank, (base.shape[0], d)
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        count = max(0, min(cols.stop, self.rank) - cols.start)
+        out[:, count:] = 0
+        if count:
+            self.base.read(rows, slice(cols.start, cols.start + count), out[:, :count])
+
+
+class _Spread(View):
+    """Any rows of `base`, as often as wanted, each times a number."""
+
+    def __init__(self, base: Source, rows: Array, ratios: Array) -> None:
+        super().__init__(base)
+        self.rows, self.ratios, self.shape = rows, ratios, (len(rows), base.shape[1])
+        self.temporaries += 2
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        wanted, at = np.unique(self.rows[rows], return_inverse=True)
+        part = self.base.take(wanted, np.arange(cols.start, cols.stop)).block()
+        out[...] = part[at] * self.ratios[rows, None]
+
+    def identity(self) -> str | None:
+        base = self.base.identity()
+        return base and digest(base, self.rows, self.ratios)
+
+
+class _Misfit(View):
+    """How far some columns of `base` are from being multiples of others."""
+
+    def __init__(self, base: Source, copies: Array, leaders: Array, ratios: Array) -> None:
+        super().__init__(base)
+        self.copies, self.leaders, self.ratios = copies, leaders, ratios
+        self.shape, self.dtype = (base.shape[0], len(copies)), double(base)
+        self.temporaries += 4
+
+    def read(self, rows: slice, cols: slice, out: Array) -> None:
+        both = np.concatenate([self.copies[cols], self.leaders[cols]])
+        wanted, at = np.unique(both, return_inverse=True)
+        part = self.base.take(cols=wanted).block(rows)
+        out[...] = part[:, at[: length(cols)]] - part[:, at[length(cols) :]] * self.ratios[cols]
+
+
+class Repeated(Root):
+    """Row i of R is a multiple of a row of `inner`, the root of the variables that copy none.
+
+    Its array has, for each variable, the one that it copies and the ratio of the two.
+    """
+
+    kind = "repeated"
+    name = "copies"
+
+    def __init__(self, array: Source, inner: RowWise) -> None:
+        super().__init__((array.shape[0], inner.d), inner.dtype, -math.inf)
+        self.array, self.inner = array, inner
+        leaders, self.ratios = array.block().T
+        own = leaders == np.arange(self.d)
+        self.kept, self.copies = np.flatnonzero(own), np.flatnonzero(~own)
+        self.rows = self.kept.searchsorted(leaders)
+
+    def _color(self, band: Array) -> None:
+        self.inner.applied([Verb.COLOR], band[:, : self.rank])
+        for rows in strips(*band.shape):
+            band[rows] = band[rows].take(self.rows, axis=1) * self.ratios
+
+    def color(self, run: Runner, z: Source, out: Target, finish: Finish | None = None) -> None:
+        inner = self.inner.work(Verb.COLOR)
+        workspace = inner.workspace + 16 * self.d
+        work = RowWork(self._color, inner.temporaries + 1, workspace, inner.cost, inner.uses)
+        by_rows(run, "sample", work, _Padded(z, self.rank, self.d), out, finish)
+
+    def table(self, n: int, tile: int) -> Grid:
+        return banded_table(n, self.d, tile, self.inner.temporaries + 1)
+
+    def whiten(self, run: Runner, x: Source, out: Target, name: str = "whiten") -> None:
+        self.inner.whiten(run, x.take(cols=self.kept), out, name)
+
+    def misfit(self, x: Source, z: Target) -> tuple[Source, Product | None]:
+        leaders = self.kept[self.rows[self.copies]]
+        return _Misfit(x, self.copies, leaders, self.ratios[self.copies]), None
+
+    def times(self, run: Runner, rows: Array, *, adjoint: bool = False) -> Array:
+        if adjoint:
+            return np.asarray(self.inner.times(run, rows, adjoint=True)[:, self.rows] * self.ratios)
+        return self.inner.times(
+            run, np.array([np.bincount(self.rows, x) for x in rows * self.ratios])
+        )
+
+    def arrays(self) -> dict[str, Labelled]:
+        dims = f"{self.name}_row", f"{self.name}_column"
+        return {**self.inner.arrays(), self.name: Labelled(self.array, "L", dims=dims)}
+
+    def layout(self) -> dict[str, Any]:
+        return {"kind": self.kind, "array": self.name, "parts": [self.inner.layout()]}
+
+    def matrix(self) -> Source:
+        return _Spread(self.inner.matrix(), self.rows, self.ratios)
+
+    @property
+    def order(self) -> Array:
+        return np.concatenate([self.kept, self.copies])
+
+    @property
+    def permutation(self) -> Array:
+        return np.concatenate([self.kept[self.inner.elimination()], self.copies])
+
+    @property
+    def core(self) -> Root:
+        return self.inner
+
+    def admitted(self, run: Runner, tile: int) -> Root:
+        root = copy.copy(self)
+        root.inner = self.inner.admitted(run, tile)
+        return root

@@ -1,0 +1,125 @@
+"""A covariance on a grid that depends only on the lag between two cells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockmvn.matrices.entrywise import Hadamard, Sum
+from blockmvn.matrices.factor_model import as_diagonal
+from blockmvn.matrices.kernels import Kernel
+from blockmvn.matrices.operand import Operand
+from blockmvn.matrices.spatial import kernels_of
+from blockmvn.matrices.unit_diagonal import UnitDiagonal
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.source import Source
+from blockmvn.tiles.views import Scaled
+
+_DISTANCES = np.geomspace(1e-2, 1e6, 2001)
+"""In ranges, at which to look for where a correlation has died away."""
+
+
+def _constant(values: Array) -> bool:
+    return bool((values == values[0]).all())
+
+
+def _is_stationary(source: Source) -> bool:
+    if isinstance(source, Sum | Hadamard):
+        return all(map(_is_stationary, source.parts))
+    if isinstance(source, Operand | UnitDiagonal | Scaled):
+        even = not isinstance(source, Scaled) or _constant(source.scales)
+        return even and _is_stationary(source.base)
+    if isinstance(source, Kernel):
+        return source.square and source.model.metric in ("euclidean", "cityblock")
+    return (diagonal := as_diagonal(source)) is not None and _constant(diagonal)
+
+
+def _shared(source: Source, offsets: Sequence[Array]) -> Array | float:
+    """The covariance of two different cells so far apart."""
+    if isinstance(source, Kernel):
+        model, own = source.model, source.model.stretched(offsets)
+        h = sum(map(np.abs if model.metric == "cityblock" else np.square, own))
+        h = np.asarray(h if model.metric == "cityblock" else np.sqrt(h))
+        return model.sill * model.correlation(h)
+    if isinstance(source, Sum):
+        terms = zip(source.weights, source.parts, strict=True)
+        return sum(weight * _shared(part, offsets) for weight, part in terms)
+    if isinstance(source, Hadamard):
+        return math.prod(_shared(part, offsets) for part in source.parts)
+    if isinstance(source, Scaled):
+        return float(source.scales[0]) ** 2 * _shared(source.base, offsets)
+    return _shared(source.base, offsets) if isinstance(source, Operand | UnitDiagonal) else 0.0
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """Lags count cells, along those axes of the grid that have more than one."""
+
+    source: Source
+    lattice: Lattice
+    cells: Array | None
+    """The cell of each variable, unless they are all cells in order."""
+    scales: Array | None
+    """Each variable is the stationary field times this."""
+    jitter: float
+
+    @property
+    def axes(self) -> list[int]:
+        return [at for at, size in enumerate(self.lattice.shape) if size > 1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.lattice.shape[at] for at in self.axes)
+
+    @property
+    def turned(self) -> bool:
+        """The covariance changes with the sign of a lag along the first two axes."""
+        angled = any(kernel.model.angle % 90 for _, kernel in kernels_of(self.source))
+        return angled and self.axes[:2] == [0, 1]
+
+    @property
+    def variance(self) -> float:
+        return float(self.source.block(slice(0, 1), slice(0, 1))[0, 0]) * (1 + self.jitter)
+
+    def shared(self, lags: Sequence[Array]) -> Array:
+        """For every combination of these lags. At lag 0 it lacks the nugget."""
+        offsets, steps = [np.zeros((1,) * len(lags))] * len(self.lattice.axes), self.lattice.steps
+        for at, own in zip(self.axes, np.ix_(*lags), strict=True):
+            offsets[at] = own * steps[at]
+        return np.broadcast_to(_shared(self.source, offsets), tuple(map(len, lags)))
+
+    def reach(self, correlation: float | None = None) -> Array:
+        """The lag on each axis beyond which no correlation is higher, or else that of one range."""
+        found = np.zeros(len(self.lattice.axes))
+        for _, kernel in kernels_of(self.source):
+            model, ranges = kernel.model, 1.0
+            if correlation is not None:
+                above = np.abs(model.correlation(_DISTANCES.copy())) > correlation
+                ranges = 1.01 * _DISTANCES[above].max(initial=0)
+            ellipse = np.linalg.inv(model.stretched(list(np.eye(len(found)))))
+            found = np.maximum(found, ranges * np.linalg.norm(ellipse, axis=1))
+        return np.asarray(found[self.axes] / np.abs(self.lattice.steps[self.axes]))
+
+
+def stationary(source: Source, jitter: float = 0.0) -> Stationary | None:
+    """For kernels on one grid, their sums and products, and those with scaled variables."""
+    points, scales = source.points, None
+    if not (points and points.lattice and points.lattice.size > 1):
+        return None
+    while isinstance(source, Scaled | Operand | UnitDiagonal):
+        if isinstance(source, Scaled):
+            scales = source.scales if scales is None else scales * source.scales
+        source = source.base
+    own = [kernel.points for _, kernel in kernels_of(source)]
+    alike = all(
+        x.lattice
+        and x.lattice.same_cells(points.lattice)
+        and (x.rows is points.rows or np.array_equal(x.rows, points.rows))
+        for x in own
+    )
+    if not (own and alike and _is_stationary(source)):
+        return None
+    cells = None if points.whole_lattice else points.rows
+    return Stationary(source, points.lattice, cells, scales, jitter)
