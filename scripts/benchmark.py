@@ -40,6 +40,10 @@ SUITES = {
     "margins": "margins",
     "neighbors": "spatial",
     "grids": "spatial",
+    "satellite": "fitting",
+    "heritability": "fitting",
+    "exact": "fitting",
+    "kriging": "fitting",
     "huge": "dense",
     "ten_million": "spatial",
 }

@@ -21,13 +21,18 @@ from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.errors import InputError
 from blockmvn.factors.structured import structure_of
-from blockmvn.formats.hints import Without
+from blockmvn.formats.hints import Hints, Without
 from blockmvn.formats.labels import text_of
 from blockmvn.formats.reader import read_names
 from blockmvn.formats.uncompressed import MOST_VARIABLES
+from blockmvn.inputs import covariates
 from blockmvn.inputs.arrays import MatrixLike, is_column, load
+from blockmvn.matrices.kernels import Kernel
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
+
+_INTERNAL = ("covariance", "beta", "spread", "terms", "design")
+"""What a stored fit keeps for predictions."""
 
 
 def reading(out: str | None, **options: Unpack[RunOptions]) -> AbstractContextManager[None]:
@@ -80,13 +85,45 @@ def evenly(name: str, axis: Any) -> Array:
     return np.linspace(axis[0], axis[1], count)
 
 
+def as_fit(path: str) -> Any:
+    from blockmvn.api import fitting
+
+    return fitting.as_fit(path)
+
+
+def kriging(*arguments: Any, **keywords: Any) -> Any:
+    from blockmvn.api import fitting
+
+    return fitting.kriging(*arguments, **keywords)
+
+
+def predicting(
+    fit: Any, places: Any, covariates: Any, smooth: bool, **options: Unpack[RunOptions]
+) -> Any:
+    """As `Fit.predict`, for one call with `out`."""
+    with reading(None, **options):
+        return fit._prediction(places, covariates, smooth)
+
+
+def is_kernel(matrix: Matrix) -> bool:
+    return isinstance(matrix._array.source, Kernel)
+
+
+def columns_in(
+    path: str, names: list[str], index: Any, name: str | None = None, **text: Any
+) -> Any:
+    """Covariates, of numbers or text."""
+    keys = None if index is None else () if str(index[0]).lower() == "false" else tuple(index)
+    return covariates.in_file(path, names, Hints(name, index=keys, index_if_there=True, **text))
+
+
 def describe(source: MatrixLike) -> dict[str, Any]:
     factor = as_factor(source)
     array = factor._lower if factor else load(source, "the matrix")
     shape, labels = array.shape, array.labels
     return {
         **({"structure": found} if (found := structure_of(array.source)) else {}),
-        **array.notes,
+        **{key: x for key, x in array.notes.items() if key not in _INTERNAL},
         "shape": list(shape),
         "d": factor._factor.d if factor else shape[-1],
         "dtype": array.source.dtype.name,

@@ -301,7 +301,7 @@ def kernel(
     check_axes(settings, table)
     coordinates = coordinates_of(table, metric)
     labels = labels_of_points(table)
-    source = kernels.Kernel.among(coordinates, settings, lattice_of(table))
+    source = kernels.Kernel.among(coordinates, settings, lattice_of(table), table.cols)
     return Matrix(as_square(source, labels, "the kernel matrix", path=table.path))
 
 

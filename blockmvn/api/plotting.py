@@ -5,21 +5,25 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from blockmvn.api.conditional import Variables
+from blockmvn.api.conditional import Conditional, Variables
 from blockmvn.api.factor import as_factor
+from blockmvn.api.fit import Fit
+from blockmvn.api.fitting import as_fit
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
 from blockmvn.engine.options import RunOptions, whole_number
 from blockmvn.errors import InputError
-from blockmvn.formats import pictures
+from blockmvn.formats import model_pictures, pictures
 from blockmvn.inputs.alignment import matching, positions_of
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, in_memory, load, one_of, real
+from blockmvn.matrices.kernels import off_sphere
+from blockmvn.stats.fitting.variogram import variogram
 from blockmvn.stats.thumbnail import pooled
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.tiles.grid import Array
-from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.views import Finite
 
 KINDS = ("scatter", "whitening", "heatmap", "map")
@@ -57,11 +61,24 @@ def _scatter(
     return pictures.scatter(dots, covariance, names, title, whitened)
 
 
+def _places(
+    points: MatrixLike, d: int, labels: Labels | None, name: str
+) -> tuple[Array, Labels | None]:
+    """Their coordinates in the order of the variables, and the names of those."""
+    places = real(load(points, "points"), "a map")
+    if places.source.shape not in ((d, 1), (d, 2)):
+        raise InputError(
+            f"{places.name} has shape {places.shape}, but a map needs {d:,} points of "
+            "one or two coordinates. Pick them with `columns`."
+        )
+    order = matching(places.rows, labels, places.name, name)
+    return in_memory(places).reshape(d, -1)[slice(None) if order is None else order], places.cols
+
+
 def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
     if points is None:
         raise InputError("a map needs `points`, one for each variable.")
     source = real(table, "a map").source
-    places = real(load(points, "points"), "a map")
     if table.ndim == 1 or table.dimensions[0] == "variable" != table.dimensions[1][:8]:
         row = whole_number("row", row, 0, source.shape[1] - 1)
         values = source.block(None, slice(row, row + 1))[:, 0]
@@ -72,22 +89,65 @@ def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
         values = source.block(slice(row, row + 1))[0]
         labels = table.cols
         title = f"sample {row}"
-    if places.source.shape not in ((len(values), 1), (len(values), 2)):
-        raise InputError(
-            f"{places.name} has shape {places.shape}, but a map needs {len(values):,} points of "
-            "one or two coordinates. Pick them with `columns`."
+    coordinates, names = _places(points, len(values), labels, table.name)
+    return pictures.field(coordinates, values, names, title)
+
+
+def _of_array(
+    array: Labelled,
+    factor: bool,
+    kind: str | None,
+    variables: Variables | None,
+    sigma: MatrixLike,
+    points: MatrixLike,
+    row: int,
+) -> Any:
+    if not all(array.source.shape):
+        raise InputError(f"{array.name} is empty, so there is nothing to draw.")
+    if kind is None:
+        table = array.dimensions != SQUARE and not factor and array.source.shape[1] > 1
+        kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
+    pictures.load()
+    if one_of("kind", kind, KINDS) == "heatmap":
+        height, width = array.source.shape
+        workload = Workload(width, [array.source], returns=pictures.NBYTES, rows=height)
+        image = current_call().compute(
+            Request("plot", workload, {"source": array}),
+            lambda job: pooled(job, array.source, _PIXELS),
         )
-    order = matching(places.rows, labels, places.name, table.name)
-    coordinates = in_memory(places).reshape(len(values), -1)[
-        slice(None) if order is None else order
-    ]
-    return pictures.field(coordinates, values, places.cols, title)
+        return pictures.heatmap(image, array)
+    if kind == "map":
+        return _map(array, points, row)
+    return _scatter(array, variables, sigma, kind == "whitening")
+
+
+def _of_fit(fit: Fit, options: RunOptions) -> Any:
+    problem, found = fit._problem, None
+    if problem.model.kernels:
+        residuals = problem.y - problem.mean - np.asarray(fit.coefficients) @ problem.x
+        found = variogram(problem.model, fit._values, residuals)
+    left = fit.leave_one_out(**options)
+    return model_pictures.fit(
+        fit._summary(), found, problem.y[problem.back], left.mean, left.variance
+    )
+
+
+def _of_prediction(source: Conditional, points: MatrixLike) -> Any:
+    where, names = source._given.where, None
+    if points is not None:
+        coordinates, names = _places(points, len(source.mean), source.labels, "the prediction")
+    elif where:
+        coordinates, names = where.coordinates[where.rows], where.names
+        coordinates = off_sphere(coordinates) if where.on_sphere else coordinates
+    if (points is None and not where) or coordinates.shape[1] > 2:
+        raise InputError("a map needs `points` of one or two coordinates, one for each variable.")
+    return model_pictures.prediction(coordinates, names, source.mean, np.sqrt(source.variance))
 
 
 @public_call
 def plot(
     source: MatrixLike,
-    out: Location,
+    out: Location | None = None,
     *,
     kind: str | None = None,
     variables: Variables | None = None,
@@ -95,14 +155,16 @@ def plot(
     points: MatrixLike = None,
     row: int = 0,
     **options: Unpack[RunOptions],
-) -> None:
-    """Draw samples, a matrix or a factor to a picture. It needs the `plot` extra.
+) -> Any:
+    """Draw samples, a matrix, a factor, a fit or a prediction. It needs the `plot` extra.
 
     Parameters
     ----------
-    source : path, Matrix, array_like or Factor
-        Samples, one a row, or for a heat map any matrix. A factor stands for its L.
-    out : path or URL
+    source : path, Matrix, array_like, Factor, Fit or Conditional
+        Samples, one a row, or for a heat map any matrix. A factor stands for its L. A fit shows
+        the variogram of its residuals and its leave-one-out errors, and a `Conditional` maps of
+        its mean and standard deviation.
+    out : path or URL, optional
         A .png or .svg file.
     kind : {"scatter", "whitening", "heatmap", "map"}, optional
         Two variables in the first 5,000 rows, with their 50%, 90% and 99% ellipses; the same
@@ -123,8 +185,8 @@ def plot(
 
     Returns
     -------
-    None
-        The picture is at `out`.
+    matplotlib.figure.Figure or None
+        The figure, unless it went to `out`.
 
     Raises
     ------
@@ -140,31 +202,33 @@ def plot(
     >>> Path("sigma.png").read_bytes()[1:4]
     b'PNG'
     """
-    call, factor = current_call(), as_factor(source)
-    array = factor._lower if factor else load(source, "the matrix")
-    place = folder_at(out)
-    suffix = one_of(
-        "the suffix of `out`", os.path.splitext(place.path)[1].lower(), (".png", ".svg")
-    )
-    check_output(place, str(out), {"source": array})
-    if not all(array.source.shape):
-        raise InputError(f"{array.name} is empty, so there is nothing to draw.")
-    if kind is None:
-        table = array.dimensions != SQUARE and not factor and array.source.shape[1] > 1
-        kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
-    pictures.load()
-    if one_of("kind", kind, KINDS) == "heatmap":
-        height, width = array.source.shape
-        workload = Workload(width, [array.source], returns=pictures.NBYTES, rows=height)
-        image = call.compute(
-            Request("plot", workload, {"source": array}),
-            lambda job: pooled(job, array.source, _PIXELS),
-        )
-        figure = pictures.heatmap(image, array)
-    elif kind == "map":
-        figure = _map(array, points, row)
+    call, fit = current_call(), as_fit(source)
+    suffix = os.path.splitext("" if out is None else folder_at(out).path)[1].lower()
+    if out is not None:
+        one_of("the suffix of `out`", suffix, (".png", ".svg"))
+    if fit or isinstance(source, Conditional):
+        for name, value in {
+            "kind": kind,
+            "variables": variables,
+            "sigma": sigma,
+            "row": row or None,
+            "points": points if fit else None,
+        }.items():
+            if value is not None:
+                raise InputError(
+                    f"a fit or a prediction has its own picture, so leave out `{name}`."
+                )
+        pictures.load()
+        figure = _of_fit(fit, options) if fit else _of_prediction(source, points)
     else:
-        figure = _scatter(array, variables, sigma, kind == "whitening")
+        factor = as_factor(source)
+        array = factor._lower if factor else load(source, "the matrix")
+        if out is not None:
+            check_output(folder_at(out), str(out), {"source": array})
+        figure = _of_array(array, bool(factor), kind, variables, sigma, points, row)
+    if out is None:
+        return figure
+    place = folder_at(out)
     data = pictures.render(figure, suffix[1:])
     parent, _, name = place.path.rpartition("/")
     folder = place.at(parent or "/")
@@ -176,3 +240,4 @@ def plot(
         )
     folder.make()
     folder.put(name, data)
+    return None

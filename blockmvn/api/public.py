@@ -17,6 +17,9 @@ from blockmvn.api.factor import Factor as Factor
 from blockmvn.api.factor import open_factor as open_factor
 from blockmvn.api.factorize import cholesky as cholesky
 from blockmvn.api.factorize import simulate as simulate
+from blockmvn.api.fit import Fit as Fit
+from blockmvn.api.fitting import fit as fit
+from blockmvn.api.fitting import krige as krige
 from blockmvn.api.matrices import from_correlation as from_correlation
 from blockmvn.api.matrices import grid as grid
 from blockmvn.api.matrices import kernel as kernel

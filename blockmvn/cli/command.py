@@ -43,7 +43,7 @@ def cli() -> None:
     """Factor and sample covariance matrices too big for memory."""
 
 
-def _is_file(value: object) -> bool:
+def is_file(value: object) -> bool:
     return isinstance(value, str) and ("://" in value or os.path.exists(os.path.expanduser(value)))
 
 
@@ -93,7 +93,7 @@ class Arguments:
         # The points of a plot are the table that --columns is about.
         sides = ["mean", "sd", "values"] + ["points"] * ("row" not in self._values)
         for key, path in self.given(*sides).items() if self._index() is not None else ():
-            if _is_file(path):
+            if is_file(path):
                 own = self._values.get("value_column") if key == "values" else None
                 self._values[key] = self.opened(path, columns=own, vector=key != "points")
 
@@ -204,7 +204,11 @@ def _shown(key: str, value: Any) -> str:
 
 
 def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
+    text, report = report.get("text"), {key: x for key, x in report.items() if key != "text"}
     found = {key: value for key, value in report.items() if value is not None and value != []}
+    if text and not as_json:
+        click.echo(text)
+        return
     if as_json:
         click.echo(json.dumps(_plain({**dict.fromkeys(_ALWAYS), **report})))
     elif to_stdout:
@@ -212,7 +216,7 @@ def _print(report: Report, as_json: bool, *, to_stdout: bool) -> None:
         width = max(map(len, found))
         for key, value in found.items():
             click.echo(f"{key.replace('_', ' '):<{width}}  {_shown(key, value)}")
-    if "out" in found and not to_stdout:
+    if "out" in found and not (to_stdout or text):
         skipped: tuple[str, ...] = (
             "out",
             "seconds",

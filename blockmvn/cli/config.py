@@ -29,7 +29,7 @@ def _values(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
 
 
 def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
-    listed = flags.Names | flags.PathOrNumber | flags.Numbers
+    listed = flags.Names | flags.PathOrNumber | flags.Numbers | flags.FileOrColumns
     if isinstance(value, list) and isinstance(param.type, listed):
         return value
     if isinstance(value, str) and isinstance(param.type, flags.PathType):
@@ -91,4 +91,5 @@ def run(args: Arguments) -> Report:
         reports.append(context.invoke(step, **values))
         merged.update({key: value for key, value in reports[-1].items() if value is not None})
     context.obj = {"collect": not args.json}
-    return {**merged, "steps": reports}
+    shown = [{key: x for key, x in report.items() if key != "text"} for report in reports]
+    return {**merged, "text": None, "steps": shown}

@@ -42,6 +42,21 @@ def described(path: str, depth: int = 0) -> bm.Matrix:
     return _Table(load(os.path.expanduser(path)), path, os.path.dirname(path), depth).matrix()
 
 
+def _grid(axes: Any) -> bm.Matrix:
+    from blockmvn.api.commands import evenly
+
+    if list(axes) not in (["x"], ["x", "y"], ["x", "y", "z"]):
+        raise bm.BlockMVNError(
+            "a grid has the keys x, y and z, in that order, or the first of them."
+        )
+    return bm.grid(*(evenly(name, axis) for name, axis in axes.items()))
+
+
+def described_grid(path: str) -> bm.Matrix:
+    """Places, from a file that has nothing but the axes."""
+    return _grid(load(os.path.expanduser(path)))
+
+
 class _Table:
     def __init__(self, keys: Any, where: str, folder: str, depth: int) -> None:
         self.keys = {"file": keys} if isinstance(keys, str) else keys
@@ -82,14 +97,6 @@ class _Table:
         plain = reading or self.kind == "file"
         return bm.open(self.path(value), **reading) if plain else self.path(value)
 
-    def grid(self) -> bm.Matrix:
-        from blockmvn.api.commands import evenly
-
-        axes: Any = self.keys["kernel"]
-        if list(axes) not in (["x"], ["x", "y"], ["x", "y", "z"]):
-            self.refuse("a grid is written as kernel = { x = [first, last, count], y = ... }")
-        return bm.grid(*(evenly(name, axis) for name, axis in axes.items()))
-
     def inner(self, keys: Any, place: str) -> _Table:
         return _Table(keys, f"{self.where}, {place}", self.folder, self.depth)
 
@@ -112,7 +119,7 @@ class _Table:
         if kind == "kernel":
             if lacking := [key for key in ("model", "range") if key not in self.keys]:
                 self.refuse(f"a kernel needs the key {lacking[0]}")
-            points = self.grid() if isinstance(self.keys[kind], dict) else self.opened()
+            points = _grid(self.keys[kind]) if isinstance(self.keys[kind], dict) else self.opened()
             return bm.kernel(points, **self.given("model", *flags.KERNEL))
         if kind == "low_rank":
             return bm.low_rank(self.opened(), self.path(self.keys.get("covariance")))

@@ -88,7 +88,7 @@ def verify(args: Arguments) -> Report:
     flags.reading,
 )
 def plot(args: Arguments) -> Report:
-    """Draw samples or a matrix."""
+    """Draw samples, a matrix or a stored fit."""
     settings = args.given("kind", "variables", "sigma", "row")
     if is_description(args.sigma):
         settings["sigma"] = described(args.sigma)

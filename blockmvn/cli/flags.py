@@ -64,6 +64,10 @@ class PathOrName(PathType):
     name = "file|name"
 
 
+class FileOrColumns(PathOrName):
+    name = "file|a,b,..."
+
+
 class Names(click.types.StringParamType):
     """Comma-separated labels, or positions from 0 such as 3 or 10:20."""
 

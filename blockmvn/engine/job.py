@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -129,6 +130,21 @@ class Job:
         finally:
             for key in own:
                 del self.budget.holdings[key]
+
+    @contextmanager
+    def scoped(self, *, quiet: bool = False) -> Iterator[None]:
+        held, made, options = set(self.budget.holdings), len(self.workspace.made), self.options
+        self.options = replace(options, progress=False) if quiet else options
+        try:
+            yield
+        finally:
+            self.options = options
+            for target in self.workspace.made[made:]:
+                self.release(target)
+            del self.workspace.made[made:]
+            for key in set(self.budget.holdings) - held:
+                if self.budget.holdings.pop(key) and isinstance(key, MemoryTiles):
+                    key.tiles.clear()
 
     def fits(self, nbytes: int) -> bool:
         return nbytes <= max(SLIGHT, self.room - 2 * self._task_bytes)

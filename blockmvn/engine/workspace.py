@@ -33,6 +33,8 @@ class Workspace:
         self.keeps = draft is not None
         """Results go to `out`, and an interrupted job is resumed."""
         self.temporary: TemporaryFolder | None = None
+        self.made: list[Target] = []
+        """The intermediate results on disk."""
         self._witnesses: list[str] = []
         self._names: Counter[str] = Counter()
         self._unwritten: dict[StoredTiles, int] = {}
@@ -74,6 +76,7 @@ class Workspace:
         tiles = (CompressedTiles if compressed else StoredTiles)(
             folder, grid, dtype, work=work, padded=final, vector=vector
         )
+        self.made += [tiles] * (not final)
         return self._booked(tiles, share)
 
     def _folders(self, name: str, final: bool) -> tuple[Folder, Folder]:

@@ -9,6 +9,7 @@ from blockmvn.matrices.block_diagonal import BlockDiagonal
 from blockmvn.matrices.kronecker import Kronecker
 from blockmvn.tiles.grid import Array, on_diagonal, strips
 from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Runner
 
 _TRANSPOSED = 128
 """Rows that are transposed at a time, so that both sides stay in the processor's cache."""
@@ -72,6 +73,9 @@ class Reordered(RowWise):
         self.parts[0].apply(verb, x)
         if not first:
             move(self.rows)
+
+    def precisions(self, run: Runner) -> Array:
+        return np.asarray(self.parts[0].precisions(run)[self.rows])
 
     def elimination(self) -> Array:
         return np.asarray(self.variables[self.parts[0].elimination()])

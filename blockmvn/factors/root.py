@@ -13,6 +13,7 @@ import numpy as np
 
 from blockmvn.errors import InputError
 from blockmvn.matrices.toeplitz import identity
+from blockmvn.tiles.arithmetic import double, row_sums, square
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.source import DType, Source, Target, digest
@@ -71,6 +72,13 @@ class Root(ABC):
     def inverse(self, run: Runner, out: Target) -> None:
         """Σ⁻¹."""
         self.solve(run, identity(self.d), Flipped(out))
+
+    def precisions(self, run: Runner) -> Array:
+        """The diagonal of Σ⁻¹, for a real root."""
+        grid = Grid.square(self.d, run.tile)
+        rows = run.scratch("inverse", grid, double())
+        self.whiten(run, identity(self.d), rows, "invert")
+        return row_sums(run, rows, grid, square)
 
     def conjugate(self) -> "Root":
         """The root of Σᵀ."""

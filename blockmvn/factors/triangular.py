@@ -16,7 +16,7 @@ from blockmvn.matrices import rounding
 from blockmvn.matrices.toeplitz import identity
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share
 from blockmvn.tiles import blas
-from blockmvn.tiles.arithmetic import times
+from blockmvn.tiles.arithmetic import double, row_sums, square, times
 from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import DType, Portable, Source, Target
@@ -47,12 +47,22 @@ class Triangular(Root):
     def whiten_adjoint(self, run: Runner, z: Source, out: Target, name: str = "backward") -> None:
         run.run(_backward(name, conjugate(self.lower), z, out))
 
+    def _upper(self, run: Runner, grid: Grid, dtype: DType) -> Target:
+        """L⁻ᵀ in scratch."""
+        count = len(grid.rows)
+        upper = run.scratch("upper", grid, dtype, (count + 1) / (2 * count))
+        step = forward_step("invert", self.lower, identity(self.d), upper)
+        run.run(replace(step, first=np.arange(count)))
+        return upper
+
+    def precisions(self, run: Runner) -> Array:
+        grid = Grid.square(self.d, run.tile)
+        return row_sums(run, self._upper(run, grid, double()), grid, square)
+
     def inverse(self, run: Runner, out: Target) -> None:
         """Σ⁻¹ = W Wᵀ, where W = L⁻ᵀ is upper triangular. That is a third of the work of solves."""
-        grid, count = out.grid, len(out.grid.rows)
-        upper = run.scratch("upper", grid, out.dtype, (count + 1) / (2 * count))
-        first = np.arange(count)
-        run.run(replace(forward_step("invert", self.lower, identity(self.d), upper), first=first))
+        grid, first = out.grid, np.arange(len(out.grid.rows))
+        upper = self._upper(run, grid, out.dtype)
         product = Product(conjugate(upper), upper, grid.cols, sign=+1.0)
         step = Step("multiply", grid, out.dtype, product=product, lower=True, first=first)
         run.run(replace(step, out=Mirrored(out)))

@@ -22,11 +22,11 @@ def load() -> Any:
     return messages.require("matplotlib.figure", "plot", "plot")
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     return load().Figure((width, height), layout="constrained")
 
 
-def _text(words: str) -> str:
+def plain_text(words: str) -> str:
     """Users' words stay words: two dollar signs would start a formula."""
     return messages.printable(words if len(words) <= 60 else words[:57] + "...").replace("$", r"\$")
 
@@ -38,7 +38,7 @@ def _cloud(axes: Any, dots: Array, root: Array, names: Sequence[str], title: str
         circle = np.sqrt(-2 * np.log1p(-level)) * np.array([np.cos(angles), np.sin(angles)])
         ellipse = dots.mean(axis=0)[:, None] + root @ circle
         axes.plot(*ellipse, style, color="firebrick", linewidth=1.2, label=f"{level:.0%}")
-    axes.set(xlabel=_text(names[0]), ylabel=_text(names[1]), title=title, box_aspect=1)
+    axes.set(xlabel=plain_text(names[0]), ylabel=plain_text(names[1]), title=title, box_aspect=1)
 
 
 def scatter(
@@ -47,7 +47,7 @@ def scatter(
     (a, _), (b, c) = covariance
     slope = b / np.sqrt(a) if a > 0 else 0.0
     root = np.array([[np.sqrt(max(a, 0)), 0], [slope, np.sqrt(max(c - slope**2, 0))]])
-    figure = _figure(9.2 if whitened else 5, 4.6)
+    figure = new_figure(9.2 if whitened else 5, 4.6)
     panels = figure.subplots(1, 1 + whitened, squeeze=False)[0]
     _cloud(panels[0], dots, root, names, title)
     panels[0].legend(title="probability", frameon=False)
@@ -69,7 +69,7 @@ def _colours(values: Array) -> dict[str, Any]:
 
 
 def heatmap(image: Array, array: Labelled) -> Any:
-    figure, (height, width) = _figure(6.4, 5.2), array.source.shape
+    figure, (height, width) = new_figure(6.4, 5.2), array.source.shape
     axes = figure.subplots()
     extent = (-0.5, width - 0.5, height - 0.5, -0.5)
     shown = axes.imshow(
@@ -79,20 +79,20 @@ def heatmap(image: Array, array: Labelled) -> Any:
     figure.colorbar(
         shown, label=what if image.shape == (height, width) else f"mean {what} of a block"
     )
-    axes.set_title(f"{_text(array.name)} ({height:,} × {width:,})")
+    axes.set_title(f"{plain_text(array.name)} ({height:,} × {width:,})")
     axes.locator_params(integer=True)
     if array.rows and height <= 30:
-        axes.set_yticks(range(height), [_text(label) for label in array.rows])
+        axes.set_yticks(range(height), [plain_text(label) for label in array.rows])
     if array.cols and width <= 30:
-        axes.set_xticks(range(width), [_text(label) for label in array.cols], rotation=90)
+        axes.set_xticks(range(width), [plain_text(label) for label in array.cols], rotation=90)
     return figure
 
 
 def field(points: Array, values: Array, names: Sequence[str] | None, title: str) -> Any:
-    figure = _figure(6.4, 5.2)
+    figure = new_figure(6.4, 5.2)
     x, y = [*(names or ()), "x", "y"][:2] if names else ("x", "y")
     axes = figure.subplots()
-    axes.set(title=_text(title), xlabel=_text(x))
+    axes.set(title=plain_text(title), xlabel=plain_text(x))
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], values[order])
@@ -101,7 +101,7 @@ def field(points: Array, values: Array, names: Sequence[str] | None, title: str)
     shown = axes.scatter(
         *points.T, c=values, s=size, linewidths=0, rasterized=True, **_colours(values)
     )
-    axes.set(ylabel=_text(y), aspect="equal")
+    axes.set(ylabel=plain_text(y), aspect="equal")
     figure.colorbar(shown)
     return figure
 

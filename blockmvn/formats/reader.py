@@ -209,6 +209,19 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     return paged(source.shape[0], lambda *span: source.block(slice(*span))[:, 0].tolist())
 
 
+def read_header(location: Location) -> Sequence[str]:
+    """The names of all columns, in a format whose tables can hold text."""
+    folder, name = folder_at(location), os.fspath(location)
+    if results.is_zarr(folder) or not folder.present():
+        return ()
+    with _blaming(name):
+        path, _download = _local(folder, name)
+        opener = _opener(path, name)
+        if opener is delimited.open_text:
+            return delimited.read_header(path, name)
+        return parquet.read_header(path, name) if opener is parquet.open_parquet else ()
+
+
 def read_keys(location: Location) -> Labels | None:
     """What a file of `read_names` says about whose names they are."""
     folder, name = folder_at(location), os.fspath(location)

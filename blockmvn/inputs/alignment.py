@@ -128,6 +128,33 @@ def matching(theirs: Labels | None, ours: Labels | None, name: str, other: str) 
     return _moved(order)
 
 
+def within(
+    theirs: Labels | None, count: int, ours: Labels | None, d: int, name: str, other: str
+) -> Array:
+    """Where each of their `count` rows is among our d, of which keys may pick only some."""
+    if count == d:
+        order = matching(ours, theirs, other, name)
+        return np.arange(d) if order is None else order
+    for a, b in (
+        [(theirs, ours)] if theirs and ours else (pair[1:] for pair in _pairs(theirs, ours))
+    ):
+        found = keys.find(a, b)
+        if len(found) == len(a) == count and all(len(at) == 1 for at in found.values()):
+            return np.array([at[0] for at in found.values()], np.int64)
+    if theirs and ours:
+        unique(theirs, name)
+        unique(ours, other)
+        lacking = [key for key, at in found.items() if len(at) != 1]
+        raise InputError(
+            f"{name} has {messages.listing(lacking, 4)}, which {other} lacks. Leave out those "
+            "rows, or name the column of ids with `index`."
+        )
+    raise InputError(
+        f"{name} has {count:,} rows, but {other} has {d:,}. Give one for each, or name the rows of "
+        "both (`index`), so that they are matched by name."
+    )
+
+
 def same_keys(theirs: Labels | None, ours: Labels | None) -> bool:
     """Whether `matching` would match these by key."""
     return bool(theirs and ours and _permutation(theirs, ours, "the labels") is not None)
@@ -185,10 +212,27 @@ def _numbered(items: list[int], name: str, d: int, labels: Labels | None) -> lis
     return [whole_number(f"an index in `{name}`", item, -d, d - 1) % d for item in items]
 
 
+def _plain_positions(chosen: Any, d: int) -> Array | None:
+    """Of an array that needs no second look, without making a Python object of each entry."""
+    array = np.asarray(chosen if isinstance(chosen, np.ndarray | range) else [])
+    if array.dtype == bool and array.shape == (d,):
+        return np.flatnonzero(array)
+    if array.dtype.kind not in "iu" or array.ndim != 1 or not len(array):
+        return None
+    ranked = np.sort(array)
+    return (
+        array.astype(np.int64)
+        if ranked[0] >= 0 and ranked[-1] < d and np.diff(ranked).all()
+        else None
+    )
+
+
 def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array:
     """Variables by index, by key or by a mask, each at most once."""
     if isinstance(chosen, slice):
         return np.arange(d)[chosen]
+    if not labels and (plain := _plain_positions(chosen, d)) is not None:
+        return plain
     own = index_of(chosen)
     if hasattr(chosen, "coords") or hasattr(chosen, "to_pylist"):
         chosen = np.asarray(chosen).ravel()

@@ -167,6 +167,11 @@ def _beside_its_keys(array: Labelled, labels: Labels | None) -> Labelled:
     return array
 
 
+def column_from(value: MatrixLike, name: str, labels: Labels | None) -> Labelled:
+    """A vector of any length, which may have gaps."""
+    return as_column(_beside_its_keys(load(value, name, vector=True), labels))
+
+
 def vector_from(
     value: MatrixLike, name: str, d: int, labels: Labels | None, beside: Labelled | None = None
 ) -> Labelled:
@@ -178,7 +183,7 @@ def vector_from(
         value = value.item()
     if isinstance(value, Real | complex):
         value = np.full(d, value)
-    array = as_column(_beside_its_keys(load(value, name, vector=True), labels))
+    array = column_from(value, name, labels)
     if array.shape[0] != d:
         called = name if array.name == name else f"{name} ({array.name})"
         raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -9,12 +10,13 @@ from blockmvn import messages
 from blockmvn.engine.options import whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
+from blockmvn.formats.hints import Hints
 from blockmvn.formats.labels import ID_COLUMN
 from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.alignment import matching
-from blockmvn.inputs.arrays import MatrixLike, in_memory, load, number, real
+from blockmvn.inputs.arrays import MatrixLike, Opened, in_memory, load, number, opened, real
 from blockmvn.inputs.lattices import lattice_of
-from blockmvn.matrices.kernels import Model, on_sphere
+from blockmvn.matrices.kernels import Kernel, Model, on_sphere
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed
@@ -144,3 +146,28 @@ def nearby(
             "`neighbors`."
         )
     return neighbors, None if points is None else _points(points, sigma)
+
+
+def places_like(places: MatrixLike, kernel: Kernel) -> Labelled:
+    """A table with the columns of a kernel's points: those of the same names, if it has them."""
+    names, table = kernel.points.names or (), None
+    count = 2 if kernel.points.on_sphere else kernel.points.coordinates.shape[1]
+    lattice = lattice_of(places._array) if isinstance(places, Opened) else None
+    if names and not lattice:
+        with suppress(InputError):
+            table = opened(places, "places", Hints(columns=list(names), table=True))
+    table = table or opened(places, "places", Hints(table=True))
+    own, wanted = ([name.casefold() for name in side] for side in (table.cols or (), names))
+    if own != wanted and any(
+        name in wanted and wanted.index(name) != at for at, name in enumerate(own)
+    ):
+        raise InputError(
+            f"{table.name} has {messages.listing(table.cols or ())}, where the sites have "
+            f"{messages.listing(names)}. Give the same coordinates in the same order."
+        )
+    if table.source.shape[1] != count:
+        raise InputError(
+            f"{table.name} has shape {table.shape}, but needs a row for each place and {count} "
+            f"columns{f', {messages.listing(names)}' if names else ''}. Pick them with `columns`."
+        )
+    return table

@@ -10,6 +10,7 @@ from blockmvn.errors import InputError
 from blockmvn.matrices.matern import CLOSED_FORMS, matern
 from blockmvn.tiles.grid import Array, on_diagonal, strips
 from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.names import Labels
 from blockmvn.tiles.source import Formula, Points, Source, digest
 
 MODELS = ("exponential", "gaussian", "spherical", "matern")
@@ -102,6 +103,13 @@ def on_sphere(points: Array) -> Array:
     return np.asarray(EARTH_RADIUS_KM * np.column_stack(unit))
 
 
+def off_sphere(points: Array) -> Array:
+    """The inverse of `on_sphere`. Longitudes run on across 180° where that keeps them together."""
+    x, y, z = points.T
+    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(9)
+    return np.column_stack([lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1 else lon, lat])
+
+
 class Kernel(Source):
     """Each entry is the covariance of its row's point and its column's."""
 
@@ -122,9 +130,25 @@ class Kernel(Source):
         self.formula = Formula(model.accuracy, flaw, nugget)
 
     @classmethod
-    def among(cls, coordinates: Array, model: Model, lattice: Lattice | None = None) -> "Kernel":
+    def among(
+        cls,
+        coordinates: Array,
+        model: Model,
+        lattice: Lattice | None = None,
+        names: Labels | None = None,
+    ) -> "Kernel":
         everyone = np.arange(len(coordinates))
-        return cls(Points(coordinates, everyone, everyone, lattice), model)
+        return cls(
+            Points(
+                coordinates,
+                everyone,
+                everyone,
+                lattice,
+                names,
+                model.metric in ("haversine", "chordal"),
+            ),
+            model,
+        )
 
     def take(self, rows: Array | None = None, cols: Array | None = None, tile: int = 0) -> "Kernel":
         down, across = (slice(None) if side is None else side for side in (rows, cols))

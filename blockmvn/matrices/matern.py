@@ -19,10 +19,10 @@ _FIRST = (1023 + _LOWEST) << _BITS
 
 
 def matern(h: Array, nu: float) -> Array:
-    """2¹⁻ᵛ/Γ(ν) hᵛ Kᵥ(h)."""
+    """2¹⁻ᵛ/Γ(ν) hᵛ Kᵥ(h). It may overwrite h."""
     if nu in CLOSED_FORMS:
         polynomial = 1.0 if nu == 0.5 else 1 + h if nu == 1.5 else 1 + h + h * h / 3
-        return np.asarray(polynomial * np.exp(-h))
+        return np.asarray(np.multiply(np.exp(np.negative(h, out=h), out=h), polynomial, out=h))
     with np.errstate(all="ignore"):
         values = np.exp((1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(h) - h) * kve(nu, h)
         # Kᵥ overflows near 0, where the series' first two terms are exact to rounding.

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     IMAGINARY = 2
     ORDER = 3
     FIELD = 4
+    TREND = 5
 
 
 _ONE = np.float64(1).view(np.uint64)

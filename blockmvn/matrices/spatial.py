@@ -10,6 +10,7 @@ import numpy as np
 from blockmvn.errors import InputError
 from blockmvn.matrices.entrywise import Hadamard, Sum
 from blockmvn.matrices.factor_model import as_diagonal
+from blockmvn.matrices.joint import Joint
 from blockmvn.matrices.kernels import Kernel, Model
 from blockmvn.matrices.kronecker import Kronecker
 from blockmvn.matrices.matern import CLOSED_FORMS, interpolated
@@ -52,19 +53,20 @@ class _Trusted(Kernel):
         return np.full(self.shape[0], self.block(first, first)[0, 0])
 
 
-def _quickened(source: Source) -> Source:
+def quickened(source: Source) -> Source:
+    """With Matérn kernels from a table, and users' functions taken to be symmetric."""
     if isinstance(source, Kernel):
         model = source.model
         if callable(model.form):
             return _Trusted(source.points, _Finite(**vars(model)))
         if model.smoothness not in (None, *CLOSED_FORMS):
             return Kernel(source.points, _Tabulated(**vars(model)))
-    elif isinstance(source, Sum | Hadamard | Kronecker):
-        return source.on([_quickened(part) for part in source.parts])
-    elif isinstance(source, Operand) and (base := _quickened(source.base)).symmetric:
+    elif isinstance(source, Sum | Hadamard | Kronecker | Joint):
+        return source.on([quickened(part) for part in source.parts])
+    elif isinstance(source, Operand) and (base := quickened(source.base)).symmetric:
         return base
     elif isinstance(source, Scaled | UnitDiagonal):
-        view = source.on(_quickened(source.base))
+        view = source.on(quickened(source.base))
         view.keep_variables()
         return view
     return source
@@ -72,7 +74,7 @@ def _quickened(source: Source) -> Source:
 
 def checked(run: Runner, sigma: Labelled) -> Covariance:
     """As `validated`, in time that is linear in the points for all but its stored parts."""
-    return validated(run, replace(sigma, source=_quickened(sigma.source)), zeros=False)
+    return validated(run, replace(sigma, source=quickened(sigma.source)), zeros=False)
 
 
 def kernels_of(source: Source, weight: float = 1.0) -> Iterator[tuple[float, Kernel]]:

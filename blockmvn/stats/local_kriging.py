@@ -117,24 +117,26 @@ class _ContradictionError(Exception):
 
 @dataclass(frozen=True)
 class _Moments:
-    """Three rows: the shift of the mean, the variance that is left, and the mean's rounding."""
+    """The variance that is left, the rounding of the last shift, and a shift for each row."""
 
     weights: _Weights
-    gaps: Array
+    rows: Array
+    """Values at the sites. The last row has the gaps between the observations and their mean."""
     size: float
-    """The largest of the gaps, in standard deviations, or 1."""
+    """The largest of those gaps, in standard deviations, or 1."""
 
     def __call__(self, tile: Array, place: Place) -> Array:
         weights, entries = self.weights, self.weights.entries
         for some, near in weights.blocks(place.cols):
             places = some + place.cols.start
-            k, (z,), shares = weights.whitened(places, near, self.gaps[None])
+            k, rows, shares = weights.whitened(places, near, self.rows)
+            z = rows[-1]
             fixed = shares < 100 * floor(len(near))
             if (wrong := fixed & (np.abs(z) > 100 * self.size)).any():
                 raise _ContradictionError(int(near[wrong.argmax()]))
             own = entries.variances[entries.variables[len(weights.sites) + places]]
-            tile[0, some], tile[1, some] = k @ z, own - np.einsum("ij,ij->i", k, k)
-            tile[2, some] = rounding.EPS * (np.abs(z) / shares)[~fixed].max(initial=0) / self.size
+            tile[2:, some], tile[0, some] = rows @ k.T, own - np.einsum("ij,ij->i", k, k)
+            tile[1, some] = rounding.EPS * (np.abs(z) / shares)[~fixed].max(initial=0) / self.size
         return tile
 
 
@@ -204,10 +206,19 @@ class Local:
 def condition(
     run: Runner, sigma: Covariance, known: tuple[Array, Array, Array], method: Method
 ) -> Local:
-    (given, values, mean), d = known, sigma.axis.size
+    given, values, mean = known
+    found = krige(run, sigma, given, (values - mean[given])[None], method)[0]
+    return replace(found, mean=mean[found.places] + found.mean)
+
+
+def krige(
+    run: Runner, sigma: Covariance, given: Array, rows: Array, method: Method
+) -> tuple[Local, Array]:
+    """The last row has the observations less their mean. Also gives the prediction of each row."""
+    d = sigma.axis.size
     if sigma.variances.min() < 0:
         raise making.indefinite(replace(sigma, flaw=sigma.way_out), int(sigma.variances.argmin()))
-    gaps, varies = values - mean[given], sigma.variances[given] > 0
+    gaps, varies = rows[-1], sigma.variances[given] > 0
     if gaps[~varies].any() or not varies.any():
         at = sigma.called(int(given[np.argmax(np.abs(gaps) * ~varies)]))
         raise InputError(f"{at} has no variance, so it tells nothing. Leave it out of `given`.")
@@ -221,11 +232,11 @@ def condition(
     weights = _Weights(entries.ordered(both), points[given], points[order], method.neighbors or 0)
     del points
     size = max(1.0, float((np.abs(gaps) / np.sqrt(sigma.variances[given])).max()))
-    finish, rows = _Moments(weights, gaps, size), Axis((0, 3))
-    grid = Grid(rows, Axis.regular(len(places), _TASK))
+    finish, whole = _Moments(weights, rows[:, varies], size), Axis((0, 2 + len(rows)))
+    grid = Grid(whole, Axis.regular(len(places), _TASK))
     try:
         found = gathered(
-            run, lambda out: _step("krige", weights, rows, out, finish, 0), grid, double()
+            run, lambda out: _step("krige", weights, whole, out, finish, 0), grid, double()
         )
     except NotPositiveDefiniteError as error:
         raise making.indefinite(sigma, int(given[error.index])) from None
@@ -236,11 +247,10 @@ def condition(
             "given another value. Drop it, or add a nugget."
         ) from None
     back, own = order.argsort(), sigma.variances[places]
-    left = found[1, back]
+    left = found[0, back]
     if (wrong := left < -(1e-6 + 100 * sigma.rounding.accuracy) * own).any():
         raise making.indefinite(sigma, int(places[wrong.argmax()]))
     variance = np.where(left > 2 * floor(weights.most) * own, left, 0.0)
-    caveat = advice.few_conditional_digits("the conditional mean", sigma.name, found[2].max())
-    return Local(
-        sigma, weights, given, places, back, mean[places] + found[0, back], variance, caveat
-    )
+    caveat = advice.few_conditional_digits("the conditional mean", sigma.name, found[1].max())
+    shifts = found[2:].take(back, axis=1)
+    return Local(sigma, weights, given, places, back, shifts[-1], variance, caveat), shifts

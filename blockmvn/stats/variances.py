@@ -1,4 +1,4 @@
-"""How much of their variance the sites explain at many places, without keeping the weights."""
+"""How much of their variance the sites explain at many places, a band of places at a time."""
 
 from functools import partial
 
@@ -7,28 +7,34 @@ import numpy as np
 from blockmvn.factors.root import Factorization
 from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.factors.tiled import Tiled
-from blockmvn.tiles.arithmetic import column_of, double
-from blockmvn.tiles.bands import band_height
-from blockmvn.tiles.grid import Array, Axis, Grid
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Runner, Step
 
+_BAND = 2**23
+"""The most entries of a band."""
 
-def _squares(tile: Array, place: Place, *, root: RowWise, across: Source) -> Array:
+
+def _squares(tile: Array, place: Place, *, root: RowWise, across: Source, z: Array) -> Array:
     band = across.block(place.rows)
     root.apply(Verb.WHITEN, band)
     tile[:, 0] = np.einsum("ij,ij->i", band, band)
+    tile[:, 1:] = band @ z.T
     return tile
 
 
-def explained(run: Runner, sites: Factorization, across: Source) -> Array:
-    """‖L⁻¹ k‖² for each row k of `across`, whose columns are the pivots of the `sites`."""
+def explained(run: Runner, sites: Factorization, across: Source, z: Array) -> tuple[Array, Array]:
+    """With w = L⁻¹ k for each row k of `across`: ‖w‖², and each row of z times the w.
+
+    The columns of `across` are the pivots of the `sites`.
+    """
     (count, rank), core = across.shape, sites.root.core
     if not rank:
-        return np.zeros(count)
+        return np.zeros(count), np.zeros((len(z), count))
     root = core if isinstance(core, RowWise) else Tiled(core.matrix(), (), core.logdet)
-    work, height = root.work(Verb.WHITEN), min(band_height(count, rank, run.tile, 1), 2048)
-    grid = column_of(Grid(Axis.regular(count, height), Axis((0, rank))))
+    work, height = root.work(Verb.WHITEN), max(1, min(-(-count // 2), 2 * run.tile, _BAND // rank))
+    grid = Grid.regular((count, 1 + len(z)), (height, 1 + len(z)))
     out = run.scratch("explained", grid, double())
     copies = 1 + work.temporaries + across.temporaries
     step = Step(
@@ -36,12 +42,12 @@ def explained(run: Runner, sites: Factorization, across: Source) -> Array:
         grid,
         double(),
         out=out,
-        finish=partial(_squares, root=root, across=across),
-        cost=rank * (work.cost + 400),
+        finish=partial(_squares, root=root, across=across, z=z),
+        cost=rank * (work.cost + 400) / (1 + len(z)),
         workspace=work.workspace + 8 * copies * height * rank + 2**22,
         uses=(across, *work.uses),
     )
     run.run(step)
-    found = out.block()[:, 0]
+    found = out.block().T
     run.release(out)
-    return found
+    return found[0], found[1:]

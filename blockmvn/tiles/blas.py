@@ -213,6 +213,12 @@ def regress(a: Array, count: int) -> int:
     return n
 
 
+def substitute(lower: Array, rows: Array) -> None:
+    """L⁻¹ x in place for each contiguous row x, with the column-major L that `regress` left."""
+    count, n = rows.shape
+    _call("trsm", rows.dtype, b"L", b"L", b"N", b"N", n, count, 1.0, lower, n, rows, n)
+
+
 def _set(library: Any, threads: int) -> None:
     # threadpoolctl 3.8 ignores every thread but the one that set a limit first. Here any thread may
     # be the first to come or the last to go, so that claim is neither heeded nor kept.

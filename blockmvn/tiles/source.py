@@ -12,7 +12,7 @@ import xxhash
 
 from blockmvn.tiles.grid import STRIP, Array, Grid, length, shift, strips
 from blockmvn.tiles.lattice import Lattice
-from blockmvn.tiles.names import Paged, as_json
+from blockmvn.tiles.names import Labels, Paged, as_json
 from blockmvn.tiles.tile import Tile
 
 DType = np.dtype[Any]
@@ -48,9 +48,16 @@ class Points:
     cols: Array
     lattice: Lattice | None = None
     """The grid whose cells the coordinates are."""
+    names: Labels | None = None
+    """Of the user's columns."""
+    on_sphere: bool = False
+    """Those were longitudes and latitudes, and the coordinates are their points in space."""
+
+    def _with(self, rows: Array, cols: Array) -> "Points":
+        return Points(self.coordinates, rows, cols, self.lattice, self.names, self.on_sphere)
 
     def take(self, rows: Array | slice, cols: Array | slice) -> "Points":
-        return Points(self.coordinates, self.rows[rows], self.cols[cols], self.lattice)
+        return self._with(self.rows[rows], self.cols[cols])
 
     @property
     def whole_lattice(self) -> Lattice | None:
@@ -60,7 +67,7 @@ class Points:
 
     @property
     def T(self) -> "Points":
-        return Points(self.coordinates, self.cols, self.rows, self.lattice)
+        return self._with(self.cols, self.rows)
 
 
 @dataclass(frozen=True)

@@ -189,6 +189,9 @@ class Runner(Protocol):
     def holding(self, nbytes: int, what: str) -> AbstractContextManager[None]:
         """The same, for a while."""
 
+    def scoped(self, *, quiet: bool = False) -> AbstractContextManager[None]:
+        """All that is reserved or put in scratch meanwhile is given back at the end."""
+
     def fits(self, nbytes: int) -> bool:
         """Whether so much could be held, with room to spare for tasks."""
 

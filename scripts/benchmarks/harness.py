@@ -8,6 +8,7 @@ import sys
 import time
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
@@ -60,6 +61,12 @@ def spread(values, form):
 def ratio(run, other, form=".2f", times=1.0):
     """Taken within each round, which is what cancels the machine's drift."""
     return spread([times * a / b for a, b in zip(run.times, other.times, strict=True)], form)
+
+
+def installed(peer):
+    if not find_spec(peer):
+        print(f"| {peer} is left out: `pip install {peer}` | | | |")
+    return bool(find_spec(peer))
 
 
 class Bench:

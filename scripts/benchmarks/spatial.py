@@ -1,8 +1,6 @@
 """A million points: nearest neighbours beside GPBoost, and grids beside gaussianfft."""
 
-from importlib.util import find_spec
-
-from benchmarks.harness import ratio
+from benchmarks.harness import installed, ratio
 
 SCATTERED = """
 import blockmvn as bm
@@ -34,12 +32,6 @@ sites, values = rng.choice(10**6, 5000, replace=False), rng.standard_normal(5000
 """
 
 
-def _installed(peer):
-    if not find_spec(peer):
-        print(f"| {peer} is left out: `pip install {peer}` | | | |")
-    return bool(find_spec(peer))
-
-
 def _simulate(n, more=""):
     call = f'x = bm.simulate(sigma, {n}, "x.zarr", seed=1, overwrite=True, {more})\n'
     return call + "found.update(x.attrs)"
@@ -53,7 +45,7 @@ def _scattered(d, memory):
 def neighbors(bench):
     setup = SCATTERED.format(d=100_000)
     ours = [(setup, KERNEL.format(model=model) + DENSITY) for model in (EXPONENTIAL, MATERN)]
-    peers = [(setup + "import gpboost", GPBOOST)] * _installed("gpboost")
+    peers = [(setup + "import gpboost", GPBOOST)] * installed("gpboost")
     run, matern, *others = bench.beside(*ours, *peers)
     bench.row("100,000 points, factor and logpdf", run, f"log det {run.found['logdet']:.1f}")
     bench.row("the same, Matérn 1.2", matern, f"{ratio(matern, run)} of that")
@@ -89,7 +81,7 @@ def grids(bench):
         (GRID, FIELD.format(model=model, **plane) + "x = bm.simulate(sigma, 20, seed=1)")
         for model in (EXPONENTIAL, MATERN)
     ]
-    peers = [("import gaussianfft", GAUSSIANFFT)] * _installed("gaussianfft")
+    peers = [("import gaussianfft", GAUSSIANFFT)] * installed("gaussianfft")
     run, matern, *others = bench.beside(*ours, *peers)
     bench.row("20 fields of 1,000 × 1,000", run)
     bench.row("the same, Matérn 1.2", matern, f"{ratio(matern, run)} of that")

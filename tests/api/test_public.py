@@ -19,7 +19,7 @@ from blockmvn.engine.options import RunOptions
 NAMES = {name: getattr(bm, name) for name in bm.__all__}
 MEMBERS = {
     f"{owner.__name__}.{name}": member
-    for owner in (bm.Factor, bm.Conditional, bm.Matrix)
+    for owner in (bm.Factor, bm.Conditional, bm.Matrix, bm.Fit)
     for name, member in inspect.getmembers(owner)
     if not name.startswith("_")
 }
@@ -137,7 +137,7 @@ def test_every_call_whose_type_depends_on_out_has_overloads():
         for name in CALLS
         if any(p.name == "out" and p.default is None for p in parameters(PUBLIC[name]))
     }
-    assert optional_out - {"cholesky", "Factor.extend"} == set(FORMS)
+    assert optional_out - {"cholesky", "Factor.extend", "fit", "plot"} == set(FORMS)
 
 
 @pytest.mark.parametrize("name", FORMS)

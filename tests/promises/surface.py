@@ -9,6 +9,8 @@ import blockmvn as bm
 from blockmvn.cli.main import cli
 from blockmvn.engine.options import RunOptions
 
+_ONCE_REQUIRED = {("plot", "out")}
+
 
 def _parameters(name, call):
     """A line for each parameter, so that a new optional one takes no line away."""
@@ -20,6 +22,8 @@ def _parameters(name, call):
         )
         default = "" if p.default is p.empty else f" = {p.default!r}"
         yield f"{name}({place}: {p.name}{default})"
+        if (name, p.name) in _ONCE_REQUIRED:
+            yield f"{name}({place}: {p.name})"
 
 
 def _commands(prefix, group):

@@ -14,8 +14,8 @@ from blockmvn.factors.neighbors.ordering import BLOCK
 from blockmvn.factors.neighbors.pages import Block
 from blockmvn.factors.neighbors.regression import ENTRY_COST, Entries, logdet
 from blockmvn.factors.neighbors.search import Search, distinct, nearest
+from blockmvn.factors.neighbors.vecchia import whitening
 from blockmvn.matrices.spatial import kernels_of
-from blockmvn.tiles import blas
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.step import Place, Runner, Step
@@ -32,13 +32,6 @@ _PARTNERS = 12
 
 def _evenly(count: int, most: int, phase: float = 0.5) -> Array:
     return ((np.arange(min(count, most)) + phase) * count / min(count, most)).astype(np.int64)
-
-
-def _whitening(block: Block) -> Array:
-    """The block's rows of R⁻¹, on its `places`."""
-    rows = np.hstack([-block.weights[:, : block.count], np.eye(len(block.weights))]).T.copy()
-    blas.trsm(rows, block.weights[:, block.count :].T, lower=False)
-    return rows.T
 
 
 @dataclass(frozen=True)
@@ -60,12 +53,12 @@ class _Excess:
 
     def _from_afar(self, block: Block, number: int) -> float:
         """To second order: its squared correlations with the innovations of the earlier blocks."""
-        own, total = _whitening(block), 0.0
+        own, total = whitening(block), 0.0
         partners = _evenly(number, _PARTNERS, number * 0.618034 % 1)
         for span in map(self.search.blocks.__getitem__, partners):
             other = self.entries.regression(self.search.earlier(span, self.search.count), span)[0]
             shared = self.entries.between(block.places, other.places)
-            total += float(np.square(own @ shared @ _whitening(other).T).sum())
+            total += float(np.square(own @ shared @ whitening(other).T).sum())
         return total * number / len(partners)
 
     def __call__(self, _: Array, place: Place) -> None:

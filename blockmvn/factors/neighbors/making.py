@@ -78,7 +78,7 @@ class _Pages:
         return tile
 
 
-def _listed(run: Runner, search: Search) -> tuple[Target, Array]:
+def listed(run: Runner, search: Search) -> tuple[Target, Array]:
     """The neighbours of every block, and how many each has."""
     grid = Grid.regular((len(search.blocks), 1 + search.most), (_SEARCHED, 1 + search.most))
     lists = run.scratch("neighbors", grid, np.dtype(np.int32))
@@ -99,13 +99,13 @@ def _factored(
     grid = pages.grid_of(len(finish.packing) + (before.shape[0] if before else 0), width)
     out = room("part1", grid, double(), 1.0, False)
     operations = float((sizes**2.0 * (ENTRY_COST / 2 + sizes / 2)).sum())
-    listed = 4 * finish.lists.shape[1] * (finish.packing.tile + _SEARCHED)
+    held = 4 * finish.lists.shape[1] * (finish.packing.tile + _SEARCHED)
     step = Step("factor", grid, double(), out=out, finish=finish)
     found = run.run(
         replace(
             step,
             cost=1 + operations / math.prod(grid.shape),
-            workspace=entries.nbytes(int(sizes.max(initial=0))) + listed,
+            workspace=entries.nbytes(int(sizes.max(initial=0))) + held,
             uses=(entries.source, finish.lists, *([before] if before else [])),
         )
     )
@@ -199,7 +199,7 @@ def factorize(
         order = ordering.ordered(points, old.variables if isinstance(old, Reordered) else None)
         points, entries = points[order], entries.ordered(order)
         search = Search(points, old.d if old else 0, min(count, len(order)))
-        lists, counts = _listed(run, search)
+        lists, counts = listed(run, search)
         blocks, sizes = search.blocks, np.diff(search.blocks.edges)
         try:
             excess = divergence.estimate(run, entries, search, int(counts.max(initial=BLOCK)))

@@ -12,6 +12,7 @@ from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.tiles import blas
 from blockmvn.tiles.grid import STRIP, Array, length, strips
 from blockmvn.tiles.source import Source
+from blockmvn.tiles.step import Runner
 
 _GROUP, _GROUP_ENTRIES = 8, 2**22
 """Rows are multiplied so many at a time, or fewer if they have more entries than the second.
@@ -22,6 +23,12 @@ def _inverse(lower: Array) -> Array:
     inverse = np.eye(len(lower))
     blas.trsm(inverse, lower, lower=True)
     return inverse
+
+
+def whitening(block: Block) -> Array:
+    """The block's rows of R⁻¹, on its `places`."""
+    inverse = _inverse(block.weights[:, block.count :])
+    return np.hstack([-inverse @ block.weights[:, : block.count], inverse])
 
 
 def _apply(verb: Verb, block: Block, x: Array) -> None:
@@ -58,6 +65,13 @@ class Vecchia(RowWise):
         self.group = min(_GROUP, 2 ** int(np.log2(max(1, _GROUP_ENTRIES // d))))
         self.workspace += 8 * ((self.group - 1) * d + array.shape[1] + 3 * STRIP)
         self.cost = 8 * array.shape[0] * array.shape[1] / d
+
+    def precisions(self, run: Runner) -> Array:
+        found = np.zeros(self.d)
+        with blas.single_thread():
+            for block in blocks_of(self.array):
+                found[block.places] += np.square(whitening(block)).sum(axis=0)
+        return found
 
     def apply(self, verb: Verb, x: Array) -> None:
         groups = list(strips(len(x), 1, self.group))

@@ -218,6 +218,10 @@ def open_parquet(path: str, name: str, hints: Hints) -> Labelled:
 
 
 @_plain_allocator()
+def read_header(path: str, name: str) -> list[str]:
+    return _table(path, name, Hints()).names
+
+
 def read_column(path: str, name: str, column: str) -> Labels:
     table = _table(path, name, Hints())
     (at,) = column_positions([column], table.names, 0, name)

@@ -132,11 +132,16 @@ def _wrapped(value: Any, name: str) -> Any:
     return found
 
 
-def from_frame(value: Any, name: str, hints: Hints) -> Labelled:
+def columnar(value: Any, name: str) -> tuple[Columnar, tuple[int, ...]]:
+    """With its shape, which for a series is its length alone."""
     frame = value if _is_pandas(value) else _wrapped(value, name)
-    ndim = len(frame.shape)
-    frame = frame if ndim == 2 else frame.to_frame()
-    array = (_Pandas if _is_pandas(value) else _Narwhals)(frame, name).read(hints)
+    table = frame if len(frame.shape) == 2 else frame.to_frame()
+    return (_Pandas if _is_pandas(value) else _Narwhals)(table, name), frame.shape
+
+
+def from_frame(value: Any, name: str, hints: Hints) -> Labelled:
+    table, shape = columnar(value, name)
+    array, ndim = table.read(hints), len(shape)
     if ndim == 1:
         return replace(array, cols=None, ndim=1)
     return array if hints.columns is None else replace(array, dims=TABLE)

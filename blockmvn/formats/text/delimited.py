@@ -4,7 +4,7 @@ import csv
 import lzma
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from blockmvn.errors import BlockMVNError, InputError
@@ -43,6 +43,11 @@ def read_column(path: str, name: str, column: str | None, hints: Hints) -> Label
         if column is not None:
             return Table(lines_of(path, name, hints.encoding), name, hints).column(column)
         return collected((row[-1] for row in _cells(path, name, hints.encoding)), name)
+
+
+def read_header(path: str, name: str) -> Sequence[str]:
+    with _decoding(name):
+        return Table(lines_of(path, name, None), name, Hints(table=True)).layout.all_names or ()
 
 
 def _cells(path: str, name: str, encoding: str | None = None) -> Iterator[list[str]]:

@@ -1,0 +1,169 @@
+"""A distribution that is conditioned on observed values, as calls see it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.calls.sigma import Distribution
+from blockmvn.engine.job import Job
+from blockmvn.errors import InputError
+from blockmvn.factors import advice
+from blockmvn.factors.root import Factorization, Method
+from blockmvn.factors.structured import structure_of
+from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
+from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
+from blockmvn.inputs.lattices import by_cell, lattice_behind
+from blockmvn.inputs.points import nearby
+from blockmvn.matrices import spatial
+from blockmvn.matrices.precision import Precision
+from blockmvn.matrices.stationary import stationary
+from blockmvn.matrices.validation import validated
+from blockmvn.stats import conditioning, grid_kriging, local_kriging, markov
+from blockmvn.stats.fitting.prediction import Predicted
+from blockmvn.stats.grid_kriging import OnGrid
+from blockmvn.stats.local_kriging import Local
+from blockmvn.stats.sampling import Colored, Sampler
+from blockmvn.tiles.arithmetic import double
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.names import chosen
+from blockmvn.tiles.source import Points, Portable
+
+Conditioned = conditioning.Conditioned | markov.ByPrecision | OnGrid | Local | Predicted
+
+
+@dataclass(kw_only=True, eq=False)
+class Given(Distribution):
+    """Checked arguments, and what jobs without `out` have found from them."""
+
+    sigma: Labelled
+    """Of the observed variables and the others."""
+    rest: Array
+    """The positions that the user knows the others by."""
+    where: Points | None = None
+    """Where they lie."""
+    neighbors: int | None = None
+    points: Labelled | None = None
+    found: Conditioned | None = field(default=None, init=False)
+    factor: Factorization | None = field(default=None, init=False)
+    variance: Array | None = field(default=None, init=False)
+    identity: str | None = field(default=None, init=False)
+
+    @abstractmethod
+    def _condition(self, job: Job) -> Conditioned: ...
+
+    def method(self, job: Job) -> Method:
+        points = self.points.source.block() if self.points else None
+        tile = self.ordering_tile(job)
+        return Method(self.dtype, points=points, neighbors=self.neighbors, usual_tile=tile)
+
+    def conditioned(self, job: Job) -> Conditioned:
+        if self.found is None:
+            self.found = self._condition(job)
+            self.tile = job.tile
+            if self.found.caveat:
+                messages.warn(self.found.caveat)
+        elif self.sigma.identity() != self.identity:
+            raise InputError(
+                f"{self.sigma.name} has changed since it was conditioned. Call `condition` again."
+            )
+        return self.found.admitted(job)
+
+    def variances(self, job: Job) -> Array:
+        return self.conditioned(job).variances(job)
+
+    def sampler(self, job: Job) -> Sampler:
+        if self.factor and not job.workspace.keeps:  # a resumable job always takes the same steps
+            return Colored(self.factor.admitted(job))
+        with advice.suggesting_neighbors(self.sigma.source, not self.neighbors):
+            sampler = self.conditioned(job).sampler(job, self.method(job))
+        if isinstance(sampler, Colored) and not job.workspace.keeps:
+            self.factor = sampler.factor
+        return sampler
+
+    def own_mean(self) -> Array | None:
+        return self.found.mean if self.found else None
+
+
+class Observed(Given):
+    """The arguments of `condition`."""
+
+    def __init__(
+        self,
+        sigma: MatrixLike,
+        given: Any,
+        values: MatrixLike,
+        mean: MatrixLike,
+        neighbors: int | None,
+        points: MatrixLike,
+    ) -> None:
+        self.sigma = covariance_from(sigma)
+        d, labels, lattice = self.sigma.shape[0], self.sigma.labels, lattice_behind(self.sigma)
+        if points is not None and neighbors is None:
+            raise InputError("`points` say where to look for `neighbors`, so give those too.")
+        self.neighbors, self.points = nearby(self.sigma, neighbors, points)
+        if getattr(given, "dtype", None) == np.bool_:
+            given = by_cell(given, lattice)
+        self.given = positions_of(given, "given", d, labels)
+        if not 0 < len(self.given) < d:
+            raise InputError(
+                f"`given` has {len(self.given):,} of the {d:,} variables. Give some, but not all."
+            )
+        names = chosen(labels, self.given)
+        if np.isscalar(values) and not isinstance(values, str):
+            values = [values]
+        mean = self.sigma.mean if mean is None else by_cell(mean, lattice)
+        self.prior = vector_from(0 if mean is None else mean, "mean", d, labels)
+        seen = replace(self.prior, rows=chosen(self.prior.rows, self.given))
+        self.values = vector_from(values, "values", len(self.given), names, seen)
+        if not labels:
+            warn_if_indexed_by_position(self.values, self.given)
+        self.rest = np.delete(np.arange(d), self.given)
+        many = len(self.rest) > grid_kriging.FEW_PLACES
+        self.on_grid = many and not neighbors and stationary(self.sigma.source) is not None
+        structure = structure_of(self.sigma.source)
+        dtype = double(self.sigma.source)
+        if dtype.kind != "c" and double(self.values.source, self.prior.source).kind == "c":
+            raise InputError("the values or the mean are complex, but the covariance is real.")
+        super().__init__(
+            d=len(self.rest),
+            labels=chosen(labels, self.rest),
+            dtype=dtype,
+            inputs={
+                "sigma": self.sigma,
+                "given": Labelled(Portable(self.given[:, None]), "given", ndim=1),
+                "values": self.values,
+                "prior mean": self.prior,
+                "points": self.points,
+            },
+            settings={"neighbors": self.neighbors} if self.neighbors else {},
+            span=d,
+            sigma=self.sigma,
+            rest=self.rest,
+            where=self.sigma.source.points and self.sigma.source.points.take(self.rest, self.rest),
+            neighbors=self.neighbors,
+            points=self.points,
+            banded=bool(self.neighbors or self.on_grid)
+            or structure in ("precision", "diagonal plus low rank"),
+        )
+
+    def _condition(self, job: Job) -> Conditioned:
+        order, source = np.argsort(self.given), self.sigma.source
+        values, mean = (vector.source.block()[:, 0] for vector in (self.values, self.prior))
+        known = self.given[order], values[order], mean
+        if self.neighbors:
+            sigma = spatial.checked(job, self.sigma)
+            return local_kriging.condition(job, sigma, known, self.method(job))
+        if isinstance(source, Precision) and source.chosen is None:
+            return markov.condition(job, validated(job, self.sigma, entries=False), source, *known)
+        with advice.suggesting_neighbors(source):
+            if not self.on_grid:
+                sigma = validated(job, self.sigma)
+                return conditioning.condition(job, sigma, *known, self.method(job))
+            sigma = spatial.checked(job, self.sigma)
+            field = stationary(sigma.source)
+            assert field is not None
+            return grid_kriging.condition(job, sigma, field, known, self.method(job))

@@ -1,0 +1,96 @@
+"""A fit as a result, with all that a prediction needs, and back. See docs/format.md."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from blockmvn.engine.job import Job
+from blockmvn.errors import InputError
+from blockmvn.inputs.covariates import Design
+from blockmvn.inputs.problem import Problem
+from blockmvn.matrices import kernels
+from blockmvn.matrices.factor_model import FactorModel, as_diagonal
+from blockmvn.stats.fitting.joining import sites_of
+from blockmvn.storage.result import Result
+from blockmvn.tiles.bands import fixed_table
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import SQUARE, Labelled
+from blockmvn.tiles.source import Held, Source
+from blockmvn.tiles.step import copy
+
+
+def _table(job: Job, name: str, values: Array) -> Labelled:
+    target = job.result(fixed_table(*values.shape), values.dtype, name=name)
+    job.run(copy("write", Held(values), target))
+    return Labelled(target, dims=("sample", f"{name}_column"))
+
+
+def to_result(job: Job, problem: Problem, facts: Mapping[str, Any]) -> Result:
+    if not job.workspace.keeps:
+        return Result("fit", {}, facts)
+    data = np.column_stack([problem.y, problem.mean + 0 * problem.y, problem.back, *problem.x])
+    arrays, terms = {"data": replace(_table(job, "data", data), rows=problem.labels)}, []
+    for at, term in enumerate(problem.model.terms):
+        own: dict[str, Any] = {"name": term.name}
+        values = as_diagonal(term.source)
+        if term.kernel and not callable((model := term.kernel.model).form):
+            values = sites_of(term.kernel)
+            own |= {
+                "model": model.form,
+                "metric": model.metric,
+                "columns": term.kernel.points.names,
+            }
+        if values is not None:
+            own["array"] = f"term{at}"
+            arrays[own["array"]] = _table(job, own["array"], values.reshape(len(data), -1))
+        terms.append(own)
+    mean = problem.mean if isinstance(problem.mean, float) else None
+    return Result(
+        "fit", arrays, {**facts, "terms": terms, "design": asdict(problem.design), "mean": mean}
+    )
+
+
+def _source(term: Mapping[str, Any], result: Result, name: str) -> Source:
+    if "array" not in term:
+        raise InputError(
+            f"{name} does not hold the term {term['name'] or 'that is a function'}, since that is "
+            "no built-in kernel. Call `fit` again with the same arguments, which reuses it."
+        )
+    values = result.arrays[term["array"]].source.block()
+    if "model" not in term:
+        return FactorModel(values[:, 0])
+    prefix = f"{term['name']}." * bool(term["name"])
+    own = {
+        what: result.facts["parameters"].get(prefix + what)
+        for what in ("range", "sill", "nugget", "smoothness", "angle")
+    }
+    own["range"] = tuple(own["range"]) if isinstance(own["range"], list) else own["range"]
+    model = kernels.Model(
+        term["model"], metric=term["metric"], **own | {"angle": own["angle"] or 0.0}
+    )
+    return kernels.Kernel.among(values, model, names=term["columns"] and tuple(term["columns"]))
+
+
+def problem_of(result: Result) -> Problem:
+    """Its terms have only the observed variables."""
+    facts, data = result.facts, result.arrays["data"]
+    y, mean, back, *x = data.source.block().T
+    terms = {
+        term["name"]: Labelled(
+            _source(term, result, data.name), data.name, rows=data.rows, cols=data.rows, dims=SQUARE
+        )
+        for term in facts["terms"]
+    }
+    return Problem(
+        terms,
+        dict.fromkeys(terms, np.arange(len(y))),
+        y,
+        np.array(x).reshape(len(x), len(y)),
+        Design(**facts["design"]),
+        mean if facts["mean"] is None else facts["mean"],
+        data.rows and tuple(data.rows),
+        back.astype(np.int64),
+        data.paths,
+    )

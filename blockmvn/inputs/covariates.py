@@ -1,0 +1,281 @@
+"""From a table of covariates, with numbers and text, to the columns of X."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats import keys
+from blockmvn.formats.hints import Hints, column_positions
+from blockmvn.formats.labels import ID_COLUMN, labels_from, person_columns, text_of
+from blockmvn.formats.objects.frames import columnar, is_frame
+from blockmvn.formats.reader import read_header, read_names
+from blockmvn.formats.roles import id_columns
+from blockmvn.futures import resolved
+from blockmvn.inputs.arrays import MatrixLike, is_path, opened, real
+from blockmvn.inputs.lattices import by_cell
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.names import Labels
+
+MOST_COLUMNS = 1000
+"""Of X, which is held in memory."""
+_GAPS = frozenset({"", "nan", "NA", "<NA>", "NaT", "None"})
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Numbers have NaN for a gap, and text has an empty string."""
+
+    name: str
+    names: tuple[str, ...] | None
+    columns: tuple[Array, ...]
+    rows: Labels | None = None
+    paths: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def called(self, at: int) -> str:
+        return self.names[at] if self.names else f"covariate {at}"
+
+    def take(self, rows: Array) -> "Columns":
+        return replace(self, columns=tuple(column[rows] for column in self.columns), rows=None)
+
+    def gaps(self) -> Array:
+        """A row for each column."""
+        return np.array([x == "" if _is_text(x) else np.isnan(x) for x in self.columns])
+
+
+def _is_text(column: Array) -> bool:
+    return column.dtype.kind == "U"
+
+
+def _is_number(text: str) -> bool:
+    with suppress(ValueError):
+        return float(text.replace(",", ".")) is not None
+    return False
+
+
+def _text(items: Sequence[Any], called: str) -> Array:
+    """A column of numbers with a slip in it must not become a category for each number."""
+    column = np.array(["" if (text := text_of(item)) in _GAPS else text for item in items], str)
+    levels = [level for level in np.unique(column).tolist() if level]
+    words = [level for level in levels if not _is_number(level)]
+    if words and len(levels) > 2 * len(words) + 4:
+        raise InputError(
+            f"{called} has numbers, but also {messages.listing(words, 3)}. Correct that, or leave "
+            "the cell empty."
+        )
+    return column
+
+
+def _of_numbers(array: Labelled) -> Columns:
+    table = real(array, "a covariate").source.block().astype(np.float64)
+    kept = [at for at in range(table.shape[1]) if at not in id_columns(array)]
+    names = tuple(array.cols[at] for at in kept) if array.cols else None
+    if array.warning:
+        messages.warn(array.warning)
+    return Columns(array.name, names, tuple(table.T[kept]), array.rows, array.paths)
+
+
+def _of_frame(value: Any, name: str) -> Columns:
+    table, shape = columnar(value, name)
+    series, width = len(shape) == 1, (*shape, 1)[1]
+    found: dict[int, Array] = {}
+    for at in range(width):
+        items = table.items(at)(0, table.n)
+        if table.kind(at) in "fiub":
+            found[at] = np.array([np.nan if text_of(x) in _GAPS else x for x in items], np.float64)
+        elif table.kind(at) in "mMc":
+            raise InputError(
+                f"{table.names[at]} in {name} is not real numbers or text. Convert it."
+            )
+        else:
+            found[at] = _text(items, f"{table.names[at]} in {name}")
+    ids = person_columns(table.names) or [x for x in found if _names_rows(table.names[x], found[x])]
+    ids = [] if series else ids
+    rows = labels_from(value.index) if hasattr(value, "iloc") else None
+    rows = table.later(ids[-1])() if ids else rows
+    kept = [at for at in found if at not in ids]
+    named = table.labelled and all(table.names[at] for at in kept)
+    names = tuple(table.names[at] for at in kept) if named else None
+    return Columns(name, names, tuple(found[at] for at in kept), rows)
+
+
+def _names_rows(name: str, column: Array) -> bool:
+    whole = _is_text(column) or bool((column == np.rint(column)).all())
+    return bool(ID_COLUMN.fullmatch(name)) and whole and len(np.unique(column)) == len(column) > 2
+
+
+def in_file(path: str, names: Sequence[str], hints: Hints) -> Columns:
+    """Some of its columns, each as numbers if it can be."""
+    columns, rows = [], None
+    for name in names:
+        try:
+            array = opened(path, path, replace(hints, columns=[name], table=True))
+            columns.append(array.source.block()[:, 0].astype(np.float64))
+            rows = array.rows
+        except InputError:
+            columns.append(_text(read_names(path, name, hints), f"{name} in {path}"))
+    return Columns(path, tuple(names), tuple(columns), rows, (path,))
+
+
+def _of_file(path: str, name: str) -> Columns:
+    """A first column of text names the rows, unless it repeats."""
+    failure = None
+    try:
+        array = opened(path, name, Hints(table=True))
+        if not (array.rows and keys.repeated(array.rows, path)):
+            return _of_numbers(array)
+    except InputError as error:
+        failure = error
+    if not (names := read_header(path)):
+        raise failure or InputError(f"{path} needs a header, since it has a column of text.")
+    found = in_file(path, [x for x in names if x], Hints())
+    assert found.names
+    first = found.columns[0]
+    distinct = _is_text(first) and len(np.unique(first)) == len(first)
+    ids = person_columns(found.names) or [0] * (distinct or _names_rows(found.names[0], first))
+    rows = (
+        tuple(read_names(path, found.names[ids[-1]]))
+        if ids
+        else found.rows
+        if not names[0]
+        else None
+    )
+    kept = [at for at in range(len(found.names)) if at not in ids]
+    return Columns(
+        path,
+        tuple(found.names[at] for at in kept),
+        tuple(found.columns[at] for at in kept),
+        rows,
+        (path,),
+    )
+
+
+def _of_mapping(value: Mapping[Any, Any], name: str, lattice: Lattice | None) -> Columns:
+    parts = [columns_of(each, f"{key} in {name}", lattice) for key, each in value.items()]
+    if any(
+        len(x.columns) != 1 or len(x) != len(parts[0]) or x.rows != parts[0].rows for x in parts
+    ):
+        raise InputError(f"{name} needs one column under each name, all with the same rows.")
+    columns = tuple(x.columns[0] for x in parts)
+    return Columns(name, tuple(map(text_of, value)), columns, parts[0].rows if parts else None)
+
+
+def columns_of(value: MatrixLike, name: str, lattice: Lattice | None = None) -> Columns:
+    value = by_cell(resolved(value, name), lattice)
+    if isinstance(value, Columns):
+        return value
+    if isinstance(value, Mapping):
+        found = _of_mapping(value, name, lattice)
+    elif is_frame(value):
+        found = _of_frame(value, name)
+    elif is_path(value):
+        found = _of_file(str(value), name)
+    elif np.ndim(value) == 1 and any(isinstance(x, str) for x in np.asarray(value)[:100].tolist()):
+        found = Columns(name, None, (_text(list(value), name),))
+    else:
+        found = _of_numbers(opened(value, name, Hints(table=True)))
+    if not found.columns:
+        raise InputError(f"{found.name} has no columns. Leave it out.")
+    for at, column in enumerate(found.columns):
+        if not _is_text(column) and np.isinf(column).any():
+            raise InputError(f"{found.called(at)} in {found.name} has infinity. Correct it.")
+    return found
+
+
+@dataclass(frozen=True)
+class Design:
+    """How covariates become X. JSON holds it."""
+
+    intercept: bool
+    names: list[str]
+    named: bool
+    """The names are the user's."""
+    kinds: list[Any]
+    """For each column: None for numbers, the levels of text, or the constant that it was."""
+
+    @classmethod
+    def of(cls, table: Columns | None, intercept: bool) -> "Design":
+        kinds: list[Any] = []
+        for column in table.columns if table else ():
+            constant = intercept and not _is_text(column) and not np.ptp(column)
+            levels = np.unique(column).tolist() if _is_text(column) else None
+            kinds.append(float(column[0]) if constant else levels)
+        names = list(map(table.called, range(len(kinds)))) if table else []
+        design = cls(intercept, names, bool(table and table.names), kinds)
+        if len(design.labels) > MOST_COLUMNS:
+            raise InputError(
+                f"the covariates make {len(design.labels):,} columns, but the limit is "
+                f"{MOST_COLUMNS:,}. Make a factor with many levels a term of the covariance."
+            )
+        return design
+
+    @property
+    def labels(self) -> list[str]:
+        """Of X's columns. Text is set against its first level in alphabetical order."""
+        found = ["intercept"] * self.intercept
+        for name, kind in zip(self.names, self.kinds, strict=True):
+            levels = kind[1:] if isinstance(kind, list) else ()
+            found += [name] if kind is None else [f"{name}[{level}]" for level in levels]
+        return found
+
+    def _picked(self, table: Columns | None, called: str) -> list[Array | None]:
+        varying = [at for at, kind in enumerate(self.kinds) if not isinstance(kind, float)]
+        wanted = messages.listing([self.names[at] for at in varying])
+        if table is None and varying:
+            raise InputError(
+                f"the mean depends on {wanted}. Give those at the places as `{called}`."
+            )
+        if table is None:
+            return [None] * len(self.kinds)
+        if not self.kinds:
+            raise InputError(f"the observations have no covariates, so leave out `{called}`.")
+        lone = len(table.columns) == len(self.names) == 1
+        if self.named and table.names and not lone:
+            used = [
+                at for at, name in enumerate(self.names) if at in varying or name in table.names
+            ]
+            found = column_positions([self.names[at] for at in used], table.names, 0, table.name)
+        else:
+            used = varying if len(table.columns) < len(self.kinds) else list(range(len(self.kinds)))
+            found = list(range(len(table.columns)))
+        if len(used) != len(found):
+            raise InputError(f"{table.name} has {len(found)} columns, but needs {wanted}.")
+        own = {at: table.columns[place] for at, place in zip(used, found, strict=True)}
+        return [own.get(at) for at in range(len(self.kinds))]
+
+    def matrix(self, table: Columns | None, n: int, called: str = "covariates") -> Array:
+        """Xᵀ. Columns are matched by name, if both sides have names."""
+        rows = [np.ones(n)] * self.intercept
+        for name, kind, column in zip(
+            self.names, self.kinds, self._picked(table, called), strict=True
+        ):
+            if column is None:
+                continue
+            if isinstance(kind, list) and not _is_text(column):
+                column = np.array([keys.key_of(str(x)) for x in column.tolist()])
+            if _is_text(column) != isinstance(kind, list):
+                raise InputError(f"{name} is text in `{called}`, but was numbers at the sites.")
+            if (gaps := column == "" if _is_text(column) else np.isnan(column)).any():
+                raise InputError(
+                    f"{name} is missing in row {gaps.argmax()} of `{called}`. Fill it in, or leave "
+                    "out that place."
+                )
+            if kind is None:
+                rows.append(column)
+            elif not (known := np.isin(column, kind)).all():
+                raise InputError(
+                    f"{name} is {messages.quote(column[known.argmin()])} in row {known.argmin()} "
+                    f"of `{called}`, which no observation has, so its effect is unknown."
+                )
+            elif isinstance(kind, list):
+                rows += [1.0 * (column == level) for level in kind[1:]]
+        return np.array(rows).reshape(len(rows), n)

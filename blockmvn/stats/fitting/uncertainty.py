@@ -1,0 +1,152 @@
+"""What a maximum says: the estimates, their covariance, and which of them to doubt."""
+
+import itertools
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from blockmvn.stats.fitting.ascent import Ascent, State
+from blockmvn.stats.fitting.chart import RANGES, Chart
+from blockmvn.stats.fitting.likelihood import Point
+from blockmvn.stats.fitting.model import Values
+from blockmvn.tiles.grid import Array
+
+_OBSERVED = 2000
+"""Up to so many observations, a model with a kernel gets the observed information."""
+_FLAT = 1e-3
+"""A direction with less information is not determined: its standard error is a factor of e³⁰."""
+
+
+def flat(values: Values) -> Array:
+    """One number after another."""
+    return np.concatenate([np.ravel(value) for value in values.values()]).astype(np.float64)
+
+
+def keys_of(values: Values) -> list[str]:
+    return [key for key, value in values.items() for _ in range(np.size(value))]
+
+
+def _observed(ascent: Ascent, state: State, scale: float, used: Array, guess: Array) -> Array:
+    """Second differences of the log-likelihood, in steps of a small share of a standard error."""
+    chart = ascent.chart(state)
+    place, steps = chart.place(state.values), np.zeros(len(used))
+    steps[used] = np.minimum(0.03 / np.sqrt(guess.diagonal()), 0.01)
+
+    @cache
+    def point(signs: tuple[int, ...]) -> Point | None:
+        values = chart.values(place + steps[:-1] * signs, state.values)
+        return ascent.likelihood.at(values, np.array(state.around))
+
+    def height(signs: Array) -> float:
+        found = point(tuple(signs[:-1].tolist()))
+        return found.loglik(scale * math.exp(steps[-1] * signs[-1])) if found else math.nan
+
+    def bend(signs: Array) -> float:
+        return 2 * height(0 * signs) - height(signs) - height(-signs)
+
+    units = np.eye(len(used), dtype=int)[used]
+    found = np.diag([bend(unit) for unit in units])
+    for i, j in itertools.combinations(range(len(units)), 2):
+        found[i, j] = found[j, i] = (bend(units[i] + units[j]) - found[i, i] - found[j, j]) / 2
+    found /= np.outer(steps[used], steps[used])
+    return found if np.isfinite(found).all() and np.linalg.eigvalsh(found)[0] > _FLAT else guess
+
+
+def _jacobian(chart: Chart, state: State, scale: float) -> Array:
+    """Of the flat parameters, by the coordinates and last by log(scale)."""
+    place = np.append(chart.place(state.values), 0.0)
+    angles = np.array([key.endswith("angle") for key in keys_of(state.values)])
+    angles &= np.array([key not in chart.model.sizes for key in keys_of(state.values)])
+
+    def at(moved: Array) -> Array:
+        values = chart.values(moved[:-1], state.values)
+        return flat(chart.model.scaled(values, scale * math.exp(moved[-1])))
+
+    gaps = np.array([at(place + step) - at(place - step) for step in 1e-6 * np.eye(len(place))])
+    gaps[:, angles] = (gaps[:, angles] + 90) % 180 - 90
+    return np.asarray(gaps.T / 2e-6)
+
+
+def _at_bounds(chart: Chart, state: State, notes: dict[str, str]) -> Array:
+    """Notes the parameters that ended at a bound, and gives the coordinates that did not."""
+    values, inside = state.values, []
+    for own, at in zip(chart.coordinates(), chart.place(values), strict=True):
+        key = own.keys[0]
+        inside.append(own.low + 1e-6 < at < own.high - 1e-6)
+        if not inside[-1] and key in chart.model.sizes and not values[key]:
+            notes[key] = "at 0"
+        elif not inside[-1]:
+            notes[key] = (
+                "no finite maximum" if at > own.low + 1e-6 or len(own.keys) > 1 else "at its least"
+            )
+    for term, _ in chart.model.kernels:
+        if not values[term.key("sill")]:
+            shape = [key for key in term.given if key in chart.free and key not in term.variances]
+            notes |= dict.fromkeys(shape, "not determined")
+            for at, own in enumerate(chart.coordinates()):
+                inside[at] &= own.keys[0] not in shape
+    return np.array([*inside, bool(chart.pivot)])
+
+
+def _warnings(notes: dict[str, str], state: State, chart: Chart) -> list[str]:
+    said = []
+    for key, note in notes.items():
+        if note == "no finite maximum":
+            far = f", at {RANGES[1]:g} times the extent of the points" * key.endswith("range")
+            said.append(
+                f"the likelihood has no finite maximum: it still rises with {key} where the search "
+                f"ends{far}. Predictions are sound, but that estimate and those that grow with it "
+                "are not. Add a covariate for the trend, or fix it and leave it out of `estimate`."
+            )
+        elif note == "at its least":
+            said.append(f"{key} is at the least that is tried, so the data show no sign of it.")
+    unknown = [key for key, note in notes.items() if note == "not determined"]
+    if state.stalls and (unknown or state.end != "converged"):
+        said.append(
+            "the covariance is so nearly singular at the estimates that rounding blurs the "
+            f"likelihood of {', '.join(unknown or chart.free)}. Fix a small nugget, and leave it "
+            "out of `estimate`."
+        )
+    elif unknown:
+        said.append(
+            f"the data do not determine {', '.join(unknown)}: other values fit as well. Leave out "
+            "a term, or fix a parameter by leaving it out of `estimate`."
+        )
+    if state.end != "converged":
+        key = chart.coordinates()[int(np.abs(state.moving).argmax())].keys[0]
+        said.append(
+            f"the fit did not converge: {key} was still moving, with about {state.promise:.1g} to "
+            "gain in the log-likelihood. A nugget, or fewer parameters in `estimate`, may help."
+        )
+    return said
+
+
+def summary(ascent: Ascent, state: State) -> dict[str, Any]:
+    """As JSON holds it. `covariance` is that of the flat parameters, and `spread` a root of β's."""
+    chart, model = ascent.chart(state), ascent.model
+    point = ascent.point(state.values, state.around)
+    assert point is not None
+    scale, notes = ascent.scale(state.values, point), dict[str, str]()
+    used, jacobian = _at_bounds(chart, state, notes), _jacobian(chart, state, scale)
+    information = np.array(state.information)[np.ix_(used, used)]
+    sizes, ways = np.linalg.eigh(information)
+    if used.any() and sizes[0] > _FLAT and model.kernels and model.n <= _OBSERVED:
+        sizes, ways = np.linalg.eigh(_observed(ascent, state, scale, used, information))
+    moves = jacobian[:, used] @ ways
+    keys, reach = keys_of(state.values), np.abs(jacobian[:, used]).max(axis=1, initial=0)
+    loose = np.abs(moves[:, sizes <= _FLAT]).max(axis=1, initial=0) > 0.1 * reach
+    notes = {keys[at]: "not determined" for at in np.flatnonzero(loose)} | notes
+    root = moves[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])
+    unbounded = {"no finite maximum", "at its least"} & set(notes.values())
+    return {
+        "parameters": model.scaled(state.values, scale),
+        "notes": notes,
+        "covariance": (root @ root.T).tolist(),
+        "beta": point.beta.tolist(),
+        "spread": (point.spread * math.sqrt(scale)).tolist(),
+        "loglik": state.loglik,
+        "converged": state.end == "converged" and not unbounded,
+        "warnings": _warnings(notes, state, chart),
+    }

@@ -1,0 +1,60 @@
+"""The empirical variogram of residuals, beside what the model expects of the same pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blockmvn.factors.neighbors.ordering import uniforms
+from blockmvn.matrices import spatial
+from blockmvn.matrices.kernels import EARTH_RADIUS_KM, Kernel
+from blockmvn.stats.fitting.model import Model, Values
+from blockmvn.tiles.grid import Array
+
+_POINTS = 2000
+"""That are paired, at the most."""
+_BINS, _FINE = 15, 60
+"""For the dots, and for the curve."""
+_REACH = 1 / 3
+"""Of the largest distance. Beyond it pairs are few, and all lie at the edges."""
+
+
+class Variogram(NamedTuple):
+    distances: Array
+    semivariances: Array
+    counts: Array
+    curve: tuple[Array, Array]
+    unit: str
+
+
+def _binned(distances: Array, values: Array, count: int) -> tuple[Array, Array, Array]:
+    bins = np.minimum(distances / (distances.max() or 1) * count, count - 1).astype(np.int64)
+    counts = np.bincount(bins)
+    x, y = (
+        np.bincount(bins, each)[counts > 0] / counts[counts > 0] for each in (distances, values)
+    )
+    return x, y, counts[counts > 0]
+
+
+def variogram(model: Model, values: Values, residuals: Array) -> Variogram:
+    """Distances are those of the first kernel. With several ranges they count along the first."""
+    from scipy.spatial.distance import pdist
+
+    some = np.sort(uniforms(model.n).argsort()[:_POINTS])
+    part = model.part(some)
+    kernel = part.kernels[0][0].at(values)
+    assert isinstance(kernel, Kernel)
+    metric, several = kernel.model.metric, isinstance(kernel.model.range, tuple)
+    places = kernel.placed(kernel.points.rows)[0] * (
+        np.ravel(kernel.model.range)[0] if several else 1
+    )
+    distances = pdist(places, "cityblock" if metric == "cityblock" else "euclidean")
+    if metric == "haversine":
+        distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / 2 / EARTH_RADIUS_KM, 1))
+    sigma = spatial.quickened(part.at(values)).block()
+    near = distances <= max(_REACH * distances.max(), np.quantile(distances, 0.1))
+    i, j = (side[near] for side in np.triu_indices(len(some), 1))
+    seen = np.square(residuals[some][i] - residuals[some][j]) / 2
+    expected = (sigma[i, i] + sigma[j, j]) / 2 - sigma[i, j]
+    unit = " (km)" if metric in ("haversine", "chordal") else " along the first range" * several
+    curve = _binned(distances[near], expected, _FINE)[:2]
+    return Variogram(*_binned(distances[near], seen, _BINS), curve, unit)
