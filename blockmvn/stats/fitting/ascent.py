@@ -168,7 +168,9 @@ class Ascent:
             return replace(state, end="converged")
         for share in (1, 0.4, 0.1, 0.02, 0.002):
             tried = self.start(chart.values(place + share * move, values), base.beta.tolist())
-            if tried.loglik > state.loglik - (tolerance if share == 1 and arrives.any() else 0):
+            # Along a flat ridge the slope is rounding, and its gains would never end.
+            least = min(tolerance, 1e-6) * (promise < _STALLED)
+            if tried.loglik - state.loglik > (-tolerance if share == 1 and arrives.any() else least):
                 return replace(state, values=tried.values, around=tried.around, loglik=tried.loglik)
         if promise >= _STALLED and state.stalls + 1 < len(_STEPS):
             return replace(state, stalls=state.stalls + 1, trail=[])
