@@ -166,11 +166,16 @@ class Ascent:
         arrives = ((move == low - place) | (move == high - place)) & (np.abs(move) > 1e-9)
         if promise < tolerance and not arrives.any():
             return replace(state, end="converged")
-        for share in (1, 0.4, 0.1, 0.02, 0.002):
-            tried = self.start(chart.values(place + share * move, values), base.beta.tolist())
+        for share in (1, 0.4, 0.1, 0.02, 0.002, 1e-4):
+            # A smaller box, and not a shorter step, or a flat direction would hold up the others.
+            box = share * stride * np.abs(move / stride).max()
+            shorter = move if share == 1 else boxed(curvature, slope, *np.clip(bounds, -box, box))
+            tried = self.start(chart.values(place + shorter, values), base.beta.tolist())
             # Along a flat ridge the slope is rounding, and its gains would never end.
             least = min(tolerance, 1e-6) * (promise < _STALLED)
-            if tried.loglik - state.loglik > (-tolerance if share == 1 and arrives.any() else least):
+            if tried.loglik - state.loglik > (
+                -tolerance if share == 1 and arrives.any() else least
+            ):
                 return replace(state, values=tried.values, around=tried.around, loglik=tried.loglik)
         if promise >= _STALLED and state.stalls + 1 < len(_STEPS):
             return replace(state, stalls=state.stalls + 1, trail=[])
