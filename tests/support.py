@@ -66,7 +66,7 @@ def status(key):
     line = next(line for line in open("/proc/self/status") if line.startswith(key))
     return int(line.split()[1]) / 1024
 """
-needs_proc = pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux")
+needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 def _last_number(program):

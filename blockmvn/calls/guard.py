@@ -8,6 +8,7 @@ from typing import Any
 from blockmvn import messages
 from blockmvn.calls.request import Inputs
 from blockmvn.errors import InputError
+from blockmvn.storage import system
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.locations import folder_at, overlap, within
 from blockmvn.storage.origins import origins
@@ -59,7 +60,7 @@ def _linked(paths: Iterable[str]) -> Iterator[str]:
     for path in paths:
         for root, folders, files in os.walk(path):
             entries = (f"{root}/{name}" for name in (*folders, *files))
-            yield from (os.path.realpath(entry) for entry in entries if os.path.islink(entry))
+            yield from (system.resolved(entry) for entry in entries if os.path.islink(entry))
 
 
 def _stamp(array: Labelled) -> int:

@@ -22,11 +22,11 @@ from blockmvn.formats.reader import open_path
 from blockmvn.formats.writer import Writer, writer_for
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
-from blockmvn.storage.folder import sync_path
 from blockmvn.storage.locations import Location, folder_at
 from blockmvn.storage.memory import MemoryTiles
 from blockmvn.storage.remote import RemoteFolder
 from blockmvn.storage.result import ChangedError, Result, read_record, read_result, write_result
+from blockmvn.storage.system import sync_path
 from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, as_column
@@ -178,7 +178,7 @@ class FileOutput(Output):
             with suppress(OSError, AttributeError):
                 os.setxattr(path, _ATTRIBUTE, json.dumps(record).encode())
             sync_path(path)
-            os.replace(path, self.folder.path)
+            self.folder.retry(partial(os.replace, path, self.folder.path))
             sync_path(os.path.dirname(self.folder.path))
         path = self.folder.path
         data = replace(

@@ -1,7 +1,6 @@
 """The `blockmvn` command."""
 
 import gc
-import os
 import signal
 import sys
 
@@ -10,6 +9,7 @@ import click
 import blockmvn as bm
 from blockmvn.cli import analysis, config, factoring, files, fitting  # noqa: F401  (they add commands)
 from blockmvn.cli.command import cli as cli
+from blockmvn.cli.console import spell_out
 
 _HOMES = {
     "errors": ("BlockMVNError", "BlockMVNWarning"),
@@ -23,6 +23,7 @@ _HOMES = {
 
 
 def main() -> None:
+    spell_out()
     gc.disable()  # imports make no garbage, and a search for it takes a tenth of their time
     bm._homes.update({name: home for home, names in _HOMES.items() for name in names})
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # how a batch system pre-empts a job
@@ -35,4 +36,4 @@ def main() -> None:
         click.echo("interrupted. The same command resumes.", err=True)
         status = 130
     gc.freeze()  # nor is any worth finding at the end
-    sys.exit(status if isinstance(status, int) else os.EX_OK)
+    sys.exit(status if isinstance(status, int) else 0)

@@ -1,7 +1,7 @@
 """What this process may use, and what it uses."""
 
-import ctypes
 import math
+import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from blockmvn.futures import current_worker
+from blockmvn.storage.system import from_libc
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas import single_thread
 
@@ -19,7 +20,7 @@ _LEAST_SHARE = 64 * 2**20
 """Workers that are threads of one process each count all of it as their own."""
 
 _CGROUP = Path("/sys/fs/cgroup")
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_malloc_trim = from_libc("malloc_trim")
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
@@ -32,10 +33,27 @@ def _control_groups(controller: str) -> Iterator[Path]:
                 yield from (_CGROUP / controllers / group for group in (own, *own.parents))
 
 
+def _from_slurm(*names: str) -> int | None:
+    """The first of these variables that is set. Not every cluster enforces its allocations."""
+    values = (os.environ.get(f"SLURM_{name}", "") for name in names)
+    return next((int(value) for value in values if value.isdecimal() and int(value)), None)
+
+
+def _allocated_cores() -> int | None:
+    return _from_slurm("CPUS_PER_TASK", "CPUS_ON_NODE")
+
+
+def _allocated_memory() -> int | None:
+    each = (_from_slurm("MEM_PER_CPU") or 0) * (_allocated_cores() or 1)
+    return 2**20 * (_from_slurm("MEM_PER_NODE") or each) or None
+
+
 def available_memory() -> int:
     import psutil
 
     available = int(psutil.virtual_memory().available)
+    if allocated := _allocated_memory():
+        available = min(available, allocated - resident())
     for group in _control_groups("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
@@ -57,6 +75,7 @@ def cores() -> int:
     from dask.system import cpu_count
 
     count = int(cpu_count())
+    count = min(count, _allocated_cores() or count)
     for group in _control_groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):

@@ -17,6 +17,7 @@ from blockmvn.formats.spool import Spool, read_budget
 from blockmvn.formats.text import delimited
 from blockmvn.formats.text.cells import Dialect, Digits, Line, label, lines_of
 from blockmvn.formats.uncompressed import MOST_VARIABLES, Packed, RawFile
+from blockmvn.storage import system
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.source import Source
@@ -231,5 +232,5 @@ def open_genetic(path: str, name: str, hints: Hints) -> Labelled:
         cols=ids or array.cols,
         dims=dims,
         notes=notes,
-        other_paths=tuple(map(os.path.realpath, beside)),
+        other_paths=tuple(map(system.resolved, beside)),
     )

@@ -11,6 +11,7 @@ import xxhash
 from blockmvn.errors import InputError, StorageError
 from blockmvn.formats.freshness import InPlace
 from blockmvn.storage.folder import read_into
+from blockmvn.storage.system import read_at
 from blockmvn.tiles.grid import Array, length, strips
 from blockmvn.tiles.source import DType, digest
 
@@ -58,7 +59,6 @@ def read_rectangle(
     stride, wanted = width * dtype.itemsize, length(cols) * dtype.itemsize
     # Skipping less than a page or two between rows costs more than reading it.
     whole_rows = stride - wanted <= 8192 and (width == length(cols) or stride <= 2**18)
-    descriptor = file.fileno()
     for band in strips(len(out), width if whole_rows else length(cols)):
         target, at = out[band], offset + (rows.start + band.start) * stride
         shape = (len(target), width if whole_rows else length(cols))
@@ -70,7 +70,7 @@ def read_rectangle(
         else:
             at += cols.start * dtype.itemsize
             complete = all(
-                os.preadv(descriptor, [row], at + n * stride) == wanted
+                read_at(file, row, at + n * stride) == wanted
                 for n, row in enumerate(buffer.view("u1"))
             )
         if not complete:
@@ -156,7 +156,7 @@ class Packed(RawFile):
                     if start < stop:
                         part = row[start - cols.start : stop - cols.start]
                         at = (before + start) * itemsize
-                        if os.preadv(file.fileno(), [part.data], at) < part.nbytes:
+                        if read_at(file, part.data, at) < part.nbytes:
                             raise _ends_early(file)
                 out[band] = buffer
 

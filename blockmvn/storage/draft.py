@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from blockmvn.errors import InputError, StorageError
-from blockmvn.storage.folder import Folder, sync_path
+from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import folder_at
 from blockmvn.storage.lock import lock
 from blockmvn.storage.metadata import read_record
+from blockmvn.storage.system import sync_path
 
 SUFFIX = ".partial"
 _STATE = "blockmvn-run.json"

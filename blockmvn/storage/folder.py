@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 from blockmvn.errors import BlockMVNError, StorageError
+from blockmvn.storage.system import from_libc, in_use, slashed, sync_path
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -22,7 +23,7 @@ File = io.FileIO | io.BytesIO
 RETRY_WAITS = (0.05, 0.25, 1.0, 3.0)
 _TRANSIENT = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ECONNRESET}
 
-_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+_sync_file_range = from_libc("sync_file_range")
 
 
 class Folder(ABC):
@@ -117,7 +118,7 @@ class Folder(ABC):
         return [action(item) for item in items]
 
     def transient(self, error: Exception) -> bool:
-        return isinstance(error, OSError) and error.errno in _TRANSIENT
+        return isinstance(error, OSError) and (error.errno in _TRANSIENT or in_use(error))
 
     def retry(self, action: Callable[[], T]) -> T:
         for wait in RETRY_WAITS:
@@ -148,6 +149,9 @@ def undeletable(path: str, why: object) -> StorageError:
 
 
 class LocalFolder(Folder):
+    def __init__(self, path: str) -> None:
+        super().__init__(slashed(path))
+
     def open(self, key: str) -> File:
         return io.FileIO(f"{self.path}/{key}")
 
@@ -186,7 +190,7 @@ class LocalFolder(Folder):
     def walk(self) -> Iterator[str]:
         """The path of every file below the folder."""
         for root, _, names in os.walk(self.path, followlinks=True):
-            yield from (f"{root}/{name}" for name in names)
+            yield from (slashed(f"{root}/{name}") for name in names)
 
     def files(self) -> dict[str, int]:
         sizes = {}
@@ -216,7 +220,8 @@ class LocalFolder(Folder):
                 return
             except OSError as error:
                 # The tasks of a run that was killed may still be adding and renaming files.
-                if wait is None or error.errno not in (errno.ENOENT, errno.ENOTEMPTY, *_TRANSIENT):
+                passing = error.errno in (errno.ENOENT, errno.ENOTEMPTY) or self.transient(error)
+                if wait is None or not passing:
                     raise undeletable(self.path, error.strerror) from error
                 time.sleep(wait)
 
@@ -224,7 +229,7 @@ class LocalFolder(Folder):
         shutil.rmtree(self.path, ignore_errors=True)
 
     def move(self, to: Folder) -> None:
-        os.rename(self.path, to.path)
+        self.retry(lambda: os.rename(self.path, to.path))
         sync_path(os.path.dirname(to.path))
 
     def link(self, other: Folder, key: str) -> None:
@@ -247,17 +252,6 @@ class LocalFolder(Folder):
         while not os.path.exists(path):
             path = os.path.dirname(path)
         return os.stat(path).st_dev, shutil.disk_usage(path).free
-
-
-def sync_path(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems sync no folders
-            raise
-    finally:
-        os.close(descriptor)
 
 
 def read_into(file: Any, array: Any) -> bool:

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.remote import RemoteFolder
+from blockmvn.storage.system import folded, from_url, slashed
 
 Location = str | os.PathLike[str]
 
@@ -21,14 +22,14 @@ def folder_at(location: Location) -> Folder:
     if "\0" in path:
         raise InputError(f"the path {path!r} has a null character in it.")
     if path.startswith(("file://", "local://")):  # `?` and `#` are part of the name
-        path = "/" + unquote(path.partition("://")[2].partition("/")[2])
+        path = from_url("/" + unquote(slashed(path).partition("://")[2].partition("/")[2]))
     elif "://" in path:
         return RemoteFolder(path)
     return LocalFolder(os.path.realpath(os.path.expanduser(path)))
 
 
 def _spelled_alike(path: str) -> str:
-    protocol, mark, rest = path.partition("://")
+    protocol, mark, rest = (path if "://" in path else folded(path)).partition("://")
     return f"{_ALIASES.get(protocol, protocol)}{mark}{rest}".rstrip("/") + "/"
 
 

@@ -1,10 +1,10 @@
 """One run at a time for each output. The lock of a dead run does not block."""
 
 import errno
-import fcntl
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -26,10 +26,12 @@ def _busy(name: str) -> StorageError:
     return StorageError(f"another run is writing {name}. Wait for it, or choose another output.")
 
 
-class FileLock:
-    """A lock that the system releases when its process dies."""
+class _PosixLock:
+    """A lock that the system releases when its process dies. Its folder may go meanwhile."""
 
     def __init__(self, folder: Folder, name: str) -> None:
+        import fcntl
+
         path = f"{folder.path}/lock"
         self.enforced = True
         """False on a file system without locks."""
@@ -57,6 +59,39 @@ class FileLock:
 
     def release(self) -> None:
         os.close(self._descriptor)
+
+
+class _WindowsLock:
+    """The same, where an open file keeps its folder from being removed."""
+
+    enforced = True
+
+    def __init__(self, folder: Folder, name: str) -> None:
+        import filelock
+
+        self._folder = folder
+        self._lock = filelock.FileLock(f"{folder.path}/lock", blocking=False, thread_local=False)
+        try:
+            folder.make()
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise _busy(name) from None
+
+    def confirm(self) -> None:
+        """Raise if the lock was lost, which this kind cannot be."""
+
+    def release(self) -> None:
+        self._lock.release()
+        # Each fails if it should: once another run has the lock, or while there is work to keep.
+        with suppress(OSError):
+            self._folder.delete("lock")
+            os.rmdir(self._folder.path)
+
+
+if sys.platform == "win32":
+    FileLock = _WindowsLock
+else:
+    FileLock = _PosixLock
 
 
 class Lease:

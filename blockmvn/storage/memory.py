@@ -1,6 +1,7 @@
 """Targets in this process's memory, for work that fits the budget."""
 
 import mmap
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -17,6 +18,8 @@ def allocate(entries: int, dtype: DType) -> Array:
     """Zeros whose pages go back to the system when dropped, which malloc does not promise."""
     if entries * dtype.itemsize < 2**20:
         return np.zeros(entries, dtype)
+    if sys.platform == "win32":
+        return np.frombuffer(mmap.mmap(-1, entries * dtype.itemsize), dtype)
     pages = mmap.mmap(-1, entries * dtype.itemsize, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     with suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)

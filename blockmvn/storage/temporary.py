@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import tempfile
 import uuid
 import weakref
@@ -31,6 +32,8 @@ class TemporaryFolder:
 
 def _lock_new(folder: Folder) -> FileLock:
     """Locked under another name first, so that no sweep finds it unlocked."""
+    if sys.platform == "win32":  # which renames no folder that has an open file
+        return FileLock(folder, folder.path)
     hidden = folder.at(folder.path + ".new")
     held = FileLock(hidden, folder.path)
     os.rename(hidden.path, folder.path)

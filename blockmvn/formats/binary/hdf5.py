@@ -18,6 +18,7 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
 from blockmvn.formats.uncompressed import RawFile, as_matrix, begins_with
 from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
+from blockmvn.storage import system
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.views import Transposed
@@ -134,7 +135,7 @@ def _offset(dataset: Any, path: str) -> int | None:
         dataset.dtype, logical=True
     )
     whole = dataset.id.get_storage_size() == dataset.nbytes and not dataset.is_virtual
-    on_disk = dataset.file.driver == "stdio" and file_of(dataset) == os.path.realpath(path)
+    on_disk = dataset.file.driver == "stdio" and file_of(dataset) == system.resolved(path)
     return dataset.id.get_offset() if usual and whole and on_disk else None
 
 
@@ -182,7 +183,7 @@ def _open(path: str, name: str, hints: Hints, *, is_matlab: bool, named: bool) -
         if "MATLAB_sparse" in node.attrs:
             return Labelled(matlab.sparse_from(node, variable, name), name, notes=notes)
         shape, storage = as_matrix(node.shape, name), Storage(node, name)
-        others = [other for other in storage.files if other != os.path.realpath(path)]
+        others = [other for other in storage.files if other != system.resolved(path)]
         source: Source
         if not (is_matlab or named) and (offset := _offset(node, path)) is not None:
             source = RawFile(path, name, offset, shape, node.dtype)

@@ -11,6 +11,7 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats.uncompressed import check_size
 from blockmvn.formats.variables import unwritten
+from blockmvn.storage import system
 
 
 def library() -> Any:
@@ -46,7 +47,7 @@ def _being_written(path: str) -> bool:
 
 
 def file_of(dataset: Any) -> str:
-    return os.path.realpath(str(dataset.file.filename))
+    return system.resolved(str(dataset.file.filename))
 
 
 def _places(target: str, folder: str, variable: str) -> list[str]:
@@ -99,7 +100,7 @@ class Storage:
         prefix, left = prefix.replace("${ORIGIN}", os.path.dirname(path)), dataset.nbytes
         for target, offset, size in dataset.external:
             if left > 0:
-                found = os.path.realpath(os.path.join(prefix, target))
+                found = system.resolved(os.path.join(prefix, target))
                 if not os.path.isfile(found):
                     raise self._absent(target)
                 check_size(
@@ -130,7 +131,7 @@ class Storage:
 
     def _add_source(self, file: Any, key: str, target: str) -> None:
         if "%b" in key:  # a numbered series, which ends where its datasets do
-            self.files[os.path.realpath(file.filename)] = None
+            self.files[system.resolved(file.filename)] = None
         elif isinstance(source := file.get(key), library().Dataset):
             self._add(source)
         else:

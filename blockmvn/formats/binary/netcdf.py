@@ -16,6 +16,7 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Locked
 from blockmvn.formats.uncompressed import Strided, check_size, hash_files
 from blockmvn.formats.variables import Variable, choose_variable, with_coordinates
+from blockmvn.storage import system
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source, digest
 
@@ -201,7 +202,7 @@ def from_variable(value: Any, name: str) -> Labelled:
                 f"the NetCDF file of {name} is closed. Keep it open, or pass its path."
             )
         variable, path = _described(value), root.filepath()
-        path = os.path.realpath(path) if os.path.isfile(path) else None
+        path = system.resolved(path) if os.path.isfile(path) else None
         if path and math.prod(value.shape):
             root.sync()
             places_in(path, name)

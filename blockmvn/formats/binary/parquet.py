@@ -18,6 +18,7 @@ from blockmvn.formats.labels import labels_from_text, text_of
 from blockmvn.formats.roles import Columnar, Items
 from blockmvn.formats.spool import Pages, Spool, read_budget
 from blockmvn.formats.uncompressed import begins_with
+from blockmvn.storage.system import slashed
 from blockmvn.tiles.grid import Axis
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import PAGE, Labels, paged
@@ -198,7 +199,7 @@ def _table(path: str, name: str, hints: Hints) -> _Table:
     if not os.path.isdir(path):
         return _Table([_Part(path, "", name)], name, hints)
     files = [os.path.join(top, file) for top, _, files in os.walk(path) for file in files]
-    keys = parts_among([os.path.relpath(file, path) for file in files], name)
+    keys = parts_among([slashed(os.path.relpath(file, path)) for file in files], name)
     stray = [key for key in keys if not begins_with(f"{path}/{key}", MAGIC)]
     if stray == keys:
         raise InputError(f"{name} is a folder, but neither Zarr nor Parquet. Check the path.")

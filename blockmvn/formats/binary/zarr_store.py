@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,6 +25,7 @@ from blockmvn.formats.variables import (
     unwritten,
     with_coordinates,
 )
+from blockmvn.storage import system
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.metadata import read_node
 from blockmvn.storage.origins import origins
@@ -192,7 +192,7 @@ def from_zarr_array(array: Any, name: str) -> Labelled:
         source = zarr_source(array, name, None, None)
         found = labelled(array, source, name, array.path, partial(_beside, array), missing)
         return replace(found, other_paths=tuple(sorted(origins(array).opened)))
-    folder = LocalFolder(os.path.realpath(array.store.root / array.path))
+    folder = LocalFolder(system.resolved(array.store.root / array.path))
     if not is_zarr(folder):
         raise InputError(
             f"{name} is no longer at {folder}. If it was opened by a relative path in another "

@@ -17,6 +17,7 @@ from blockmvn.formats.labels import labels_from
 from blockmvn.formats.objects.mapped import from_mapping, mapping_of
 from blockmvn.formats.sliced import Locked, Sliced, Sparse, Typed, as_numbers, held, is_masked
 from blockmvn.formats.variables import coordinate_values
+from blockmvn.storage import system
 from blockmvn.storage.origins import origins
 from blockmvn.tiles.labelled import Labelled
 
@@ -138,7 +139,7 @@ def _from_xarray(value: Any, name: str) -> Labelled:
     coords = getattr(value, "coords", ())
     labels = [labels_from(_keys(coords[d], name)) if d in coords else None for d in value.dims]
     path = value.encoding.get("source")
-    path = (path if "://" in path else os.path.realpath(path)) if isinstance(path, str) else None
+    path = (path if "://" in path else system.resolved(path)) if isinstance(path, str) else None
     array = replace(
         array, rows=labels[0], cols=labels[1] if value.ndim == 2 else None, path=path or array.path
     )

@@ -12,6 +12,7 @@ import numpy as np
 from blockmvn.formats.binary.npy import raw_array
 from blockmvn.formats.freshness import guarded
 from blockmvn.formats.uncompressed import Strided
+from blockmvn.storage import system
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Source
@@ -49,7 +50,7 @@ def mapping_of(array: Array) -> Mapping | None:
     found = None
     if isinstance(root, np.memmap) and root.filename:
         offset = root.offset + array.ctypes.data - root.ctypes.data
-        found = Mapping(os.path.realpath(root.filename), offset, root.mode != "c")
+        found = Mapping(system.resolved(root.filename), offset, root.mode != "c")
     with suppress(OSError):
         found = _from_kernel(array.ctypes.data)
     return found if found and os.path.isfile(found.path) else None

@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# Run the tests under Wine, with Windows' own Python and wheels. Arguments go to pytest.
+# It needs Debian's wine and wine64, and micromamba. All that it installs stays in BLOCKMVN_WINE.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+for program in wine micromamba; do
+  command -v "$program" >/dev/null || { echo "skipped: $program is not installed"; exit 0; }
+done
+home=${BLOCKMVN_WINE:-${XDG_CACHE_HOME:-$HOME/.cache}/blockmvn-wine}
+python=$home/python
+export WINEPREFIX=$home/prefix WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=;winedbg.exe=;ucrtbase=n,b"
+trap 'wineserver -k 2>/dev/null || true' EXIT # that of this prefix alone
+
+if [ ! -e "$home/ready" ]; then
+  mkdir -p "$home"
+  micromamba create -q -y -p "$python" --platform win-64 --override-channels -c conda-forge python=3.12
+  rm -f "$python/DLLs/_wmi.pyd" # it calls a function that Wine 8 lacks
+  # pip judges markers by this machine, so what only Windows needs is named here.
+  python3 - <<'PYTHON' >"$home/requirements.txt"
+import tomllib
+
+with open("pyproject.toml", "rb") as file:
+    project = tomllib.load(file)["project"]
+wanted = [*project["dependencies"], *sum(project["optional-dependencies"].values(), [])]
+unused = ("blockmvn", "import-linter", "moto", "ruff")
+print(*(x.partition(";")[0] for x in wanted if not x.startswith(unused)), sep="\n")
+print("colorama", "tzdata", "moto[s3]", "flask", "flask-cors", sep="\n")
+PYTHON
+  python3 -m pip install --quiet --platform win_amd64 --python-version 3.12 --only-binary=:all: \
+    --no-compile --target "$python/Lib/site-packages" --upgrade -r "$home/requirements.txt"
+  echo "import _winapi; del _winapi.CopyFile2" >"$python/Lib/site-packages/wine.pth" # nor has it this
+  WINEDLLOVERRIDES="mscoree,mshtml=" wine winecfg -v win10
+  touch "$home/ready"
+fi
+
+windows() { echo "Z:${1//\//\\}"; }
+export WINEPATH PYTHONPATH
+WINEPATH="$(windows "$python");$(windows "$python/Library/bin")" PYTHONPATH=$(windows "$PWD")
+timeout "${BLOCKMVN_SECONDS:-7200}" wine "$python/python.exe" -m pytest -q -p no:cacheprovider "$@" \
+  </dev/null 2>&1 | cat # Python needs a pipe there

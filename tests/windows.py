@@ -1,0 +1,39 @@
+"""The tests that ask for what Windows does not have."""
+
+import os
+import sys
+
+import pytest
+
+NO_ATTRIBUTES = ("test_a_result_that_is_already_there_comes_back_as_it_did_at_first",)
+"""An exported file keeps its job in an extended attribute, which Python has only on Linux."""
+POSIX = {
+    "a name that Windows forbids": (
+        "test_odd_local_names[r*]",
+        "test_odd_local_names[r?]",
+        "test_odd_local_names[r:",
+        "test_a_file_url_has_no_query_or_fragment",
+    ),
+    "a symbolic link": (
+        "test_outputs_never_replace_what_is_not_theirs",
+        "test_the_file_behind_a_lazy_input_is_not_replaced_but_another_is[s.zarr-linked]",
+    ),
+    "replacing an open file": (
+        "test_an_old_output_that_is_merely_open_or_named_alike_is_replaced",
+        "test_a_file_that_changes_during_a_run_gives_no_silent_result[sigma.npy",
+    ),
+    "a signal": ("test_sigterm_ends_a_run",),
+    "a slash in a message": (
+        "test_a_wrong_description_names_its_place[sum = [{identity = 2}, {file",
+    ),
+}
+
+
+def pytest_collection_modifyitems(items):
+    lacking = dict(POSIX) if sys.platform == "win32" else {}
+    if not hasattr(os, "getxattr"):
+        lacking["extended attributes"] = NO_ATTRIBUTES
+    for item in items:
+        for reason, names in lacking.items():
+            if item.name.startswith(names):
+                item.add_marker(pytest.mark.skip(reason=f"needs {reason}"))
