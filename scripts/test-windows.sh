@@ -36,5 +36,10 @@ fi
 windows() { echo "Z:${1//\//\\}"; }
 export WINEPATH PYTHONPATH
 WINEPATH="$(windows "$python");$(windows "$python/Library/bin")" PYTHONPATH=$(windows "$PWD")
-timeout "${BLOCKMVN_SECONDS:-7200}" wine "$python/python.exe" -m pytest -q -p no:cacheprovider "$@" \
-  </dev/null 2>&1 | cat # Python needs a pipe there
+# Python needs a pipe there, which a server that a test left behind would hold open.
+{
+  status=0
+  timeout "${BLOCKMVN_SECONDS:-7200}" wine "$python/python.exe" -m pytest -q -p no:cacheprovider "$@" || status=$?
+  wineserver -k || true
+  exit "$status"
+} </dev/null 2>&1 | cat
