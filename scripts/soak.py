@@ -2,6 +2,7 @@
 """Kill runs at random points, tear their tiles, resume them, and compare every bit."""
 
 import argparse
+import multiprocessing
 import os
 import random
 import shutil
@@ -9,12 +10,15 @@ import signal
 import sys
 import tempfile
 import traceback
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 
 import blockmvn as bm
 from blockmvn.engine import job
+
+job._CHEAP = 0  # intermediate results go to disk, as large ones do
 
 X = bm.standard_normal(200, 60, seed=0)[:]
 SIGMA = X.T @ X / 200
@@ -30,28 +34,36 @@ JOBS = {
 }
 
 
-def attempt(call, options, fatal):
-    """Run in a child that dies by SIGKILL at its `fatal`-th change to the file system."""
-    if pid := os.fork():
-        status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-        if status not in (0, -signal.SIGKILL):
-            sys.exit("a run failed")
-        return status == 0
+FATAL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, the second is as sudden
+CHILDREN = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+
+def doomed(name, options, fatal):
+    """Dies at its `fatal`-th change to the file system."""
     changes = iter(range(1, 10**9))
 
     def hook(event, _):
         if event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir") and next(changes) == fatal:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), FATAL)
 
     try:
         sys.addaudithook(hook)
-        call("out.zarr", **options)
+        JOBS[name]("out.zarr", **options)
     except BaseException as error:
         # An unseeded run that was killed after it had tidied up is simply finished.
         if "without a seed" not in str(error):
             traceback.print_exc()
             os._exit(1)
     os._exit(0)
+
+
+def attempt(name, options, fatal):
+    """Whether the job finished, in a child."""
+    (child := CHILDREN.Process(target=doomed, args=(name, options, fatal))).start()
+    child.join()
+    if abs(child.exitcode) not in (0, FATAL):
+        sys.exit("a run failed")
+    return child.exitcode == 0
 
 
 def check_output(name, tile, old):
@@ -73,7 +85,6 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     rng, kills, torn, finished = random.Random(arguments.seed), 0, 0, 0
-    job._CHEAP = 0  # intermediate results go to disk, as large ones do
     while kills < arguments.kills:
         name, tile, old = list(JOBS)[finished % len(JOBS)], rng.choice([9, 13, 20]), None
         if rng.random() < 0.3:
@@ -81,7 +92,7 @@ def main():
         while True:
             options = {"workers": rng.randint(1, 6), "memory": rng.choice(["8MiB", "1GiB"])}
             fatal = rng.randint(1, 150) if kills < arguments.kills else 0
-            if attempt(JOBS[name], {**options, "tile": tile, "overwrite": old is not None}, fatal):
+            if attempt(name, {**options, "tile": tile, "overwrite": old is not None}, fatal):
                 break
             kills += 1
             check_output(name, tile, old)
@@ -97,6 +108,5 @@ def main():
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
         main()

@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Run the tests under Wine, with Windows' own Python and wheels. Arguments go to pytest.
-# It needs Debian's wine and wine64, and micromamba. All that it installs stays in BLOCKMVN_WINE.
+# It needs Debian's wine, wine64 and binutils-mingw-w64-x86-64, and micromamba.
+# All that it installs stays in BLOCKMVN_WINE.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-for program in wine micromamba; do
+for program in wine x86_64-w64-mingw32-ld micromamba; do
   command -v "$program" >/dev/null || { echo "skipped: $program is not installed"; exit 0; }
 done
 home=${BLOCKMVN_WINE:-${XDG_CACHE_HOME:-$HOME/.cache}/blockmvn-wine}
@@ -28,10 +29,18 @@ print("colorama", "tzdata", "moto[s3]", "flask", "flask-cors", sep="\n")
 PYTHON
   python3 -m pip install --quiet --platform win_amd64 --python-version 3.12 --only-binary=:all: \
     --no-compile --target "$python/Lib/site-packages" --upgrade -r "$home/requirements.txt"
-  echo "import _winapi; del _winapi.CopyFile2" >"$python/Lib/site-packages/wine.pth" # nor has it this
   WINEDLLOVERRIDES="mscoree,mshtml=" wine winecfg -v win10
   touch "$home/ready"
 fi
+
+# Three more things in which Wine 8 is not Windows. It lacks CopyFile2. Dask waits for its clock to
+# stand still between two ticks. And libraries written in Rust ask a missing DLL for random bytes.
+cat >"$python/Lib/site-packages/wine.pth" <<'PYTHON'
+import _winapi; del _winapi.CopyFile2
+import time; time.time = staticmethod(lambda fine=time.time: fine() // 0.001 * 0.001)
+PYTHON
+printf 'EXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >"$home/random.def"
+x86_64-w64-mingw32-ld --shared -e 0 -o "$WINEPREFIX/drive_c/windows/system32/bcryptprimitives.dll" "$home/random.def"
 
 windows() { echo "Z:${1//\//\\}"; }
 export WINEPATH PYTHONPATH

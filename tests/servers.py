@@ -37,8 +37,8 @@ class Processes:
         self.folder, self.started = Path(folder), []
         file = self.folder / "scheduler.json"
         self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", file)
-        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
-        self.address = json.loads(file.read_text())["address"]
+        wait_until(lambda: file.exists() and file.read_text("utf-8").endswith("}"))
+        self.address = json.loads(file.read_text("utf-8"))["address"]
         self.client = Client(self.address, set_as_default=False)
         self.workers = [self.add_worker() for _ in range(workers)]
         wait_until(lambda: len(self.client.nthreads()) == workers)

@@ -1,12 +1,9 @@
 """The tests that ask for what Windows does not have."""
 
-import os
 import sys
 
 import pytest
 
-NO_ATTRIBUTES = ("test_a_result_that_is_already_there_comes_back_as_it_did_at_first",)
-"""An exported file keeps its job in an extended attribute, which Python has only on Linux."""
 POSIX = {
     "a name that Windows forbids": (
         "test_odd_local_names[r*]",
@@ -22,6 +19,7 @@ POSIX = {
         "test_an_old_output_that_is_merely_open_or_named_alike_is_replaced",
         "test_a_file_that_changes_during_a_run_gives_no_silent_result[sigma.npy",
     ),
+    "HDF5's advisory lock": ("test_a_netcdf_file_that_is_open_for_writing",),
     "a signal": ("test_sigterm_ends_a_run",),
     "a slash in a message": (
         "test_a_wrong_description_names_its_place[sum = [{identity = 2}, {file",
@@ -30,9 +28,7 @@ POSIX = {
 
 
 def pytest_collection_modifyitems(items):
-    lacking = dict(POSIX) if sys.platform == "win32" else {}
-    if not hasattr(os, "getxattr"):
-        lacking["extended attributes"] = NO_ATTRIBUTES
+    lacking = POSIX if sys.platform == "win32" else {}
     for item in items:
         for reason, names in lacking.items():
             if item.name.startswith(names):

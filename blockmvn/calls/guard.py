@@ -10,9 +10,8 @@ from blockmvn.calls.request import Inputs
 from blockmvn.errors import InputError
 from blockmvn.storage import system
 from blockmvn.storage.folder import Folder, LocalFolder
-from blockmvn.storage.locations import folder_at, overlap, within
+from blockmvn.storage.locations import folder_at, overlap, remote_folder, within
 from blockmvn.storage.origins import origins
-from blockmvn.storage.remote import RemoteFolder
 from blockmvn.tiles.labelled import Labelled
 
 
@@ -76,7 +75,7 @@ def _stamp(array: Labelled) -> int:
     # Only a store that we opened is asked: the user's own may need other credentials.
     store = (array.source.witness or "").rpartition("/")[0]
     if "://" in store and not store.startswith("http") and not checked:
-        for key, info in RemoteFolder(store).details().items():
+        for key, info in remote_folder(store).details().items():
             stamp ^= hash((key, info["size"], info.get("ETag") or info.get("etag")))
     return stamp
 

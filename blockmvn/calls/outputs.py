@@ -20,6 +20,7 @@ from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.hints import Hints
 from blockmvn.formats.reader import open_path
 from blockmvn.formats.writer import Writer, writer_for
+from blockmvn.storage.attributes import leave_note, read_note
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
 from blockmvn.storage.locations import Location, folder_at
@@ -31,8 +32,6 @@ from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, as_column
 from blockmvn.tiles.source import DType, Held, Source
-
-_ATTRIBUTE = "user.blockmvn"
 
 
 class Output(ABC):
@@ -60,7 +59,8 @@ class Output(ABC):
 
 class ZarrOutput(Output):
     def occupied(self) -> bool:
-        if read_record(self.folder) is None and not is_vacant(self.folder):
+        ours = read_record(self.folder) is not None
+        if not ours and not is_vacant(self.folder):
             raise InputError(
                 f"{self.name} holds something that is not a blockmvn result, which is never "
                 "overwritten. Move it, or choose another output."
@@ -68,10 +68,11 @@ class ZarrOutput(Output):
         parent = self.folder.path.rpartition("/")[0]
         if parent and not parent.endswith("/") and read_record(self.folder.at(parent)):
             raise InputError(f"{self.name} lies inside another result. Choose another output.")
-        return read_record(self.folder) is not None
+        return ours
 
     def prepare(self, job: Job) -> None:
-        record = read_record(self.folder) or {}
+        if not (record := read_record(self.folder)):
+            return
         try:
             read_result(self.folder, self.name)
         except ChangedError as change:
@@ -84,7 +85,7 @@ class ZarrOutput(Output):
             pass  # a damaged result may be replaced
         ours = {"zarr.json", *record.get("arrays", ()), *record.get("labels", ())}
         foreign = sorted(x for x in self.folder.names() if x not in ours and x[0] != ".")
-        if record and foreign:
+        if foreign:
             raise InputError(
                 f"{self.name} also holds {messages.listing(foreign)}, which `overwrite` would "
                 "delete. Move that, or choose another output."
@@ -112,7 +113,7 @@ class ZarrOutput(Output):
 
 
 class FileOutput(Output):
-    """These formats have no place for the job, so it goes in an extended attribute."""
+    """These formats have no place for the job, so it goes in a note on the file."""
 
     def __init__(self, location: Location, writer: Writer) -> None:
         super().__init__(location)
@@ -135,8 +136,8 @@ class FileOutput(Output):
         return self.folder.present()
 
     def _record(self) -> dict[str, Any]:
-        with suppress(OSError, ValueError, AttributeError):
-            record = json.loads(os.getxattr(self.folder.path, _ATTRIBUTE))
+        with suppress(OSError, ValueError):
+            record = json.loads(read_note(self.folder.path) or b"")
             if record["stamp"] == _stamp(self.folder.path):
                 return dict(record)
         return {}
@@ -175,8 +176,7 @@ class FileOutput(Output):
                 "stamp": _stamp(path),
                 "hash": _hash(path),
             }
-            with suppress(OSError, AttributeError):
-                os.setxattr(path, _ATTRIBUTE, json.dumps(record).encode())
+            leave_note(path, self.folder.path, json.dumps(record).encode())
             sync_path(path)
             self.folder.retry(partial(os.replace, path, self.folder.path))
             sync_path(os.path.dirname(self.folder.path))

@@ -20,6 +20,8 @@ _GROUP_EDGE = 4096
 """Larger groups save little reading, and lose more work in a crash."""
 _GROUP_TILES = 32
 """The same bound for small tiles, of which each costs time in Python."""
+_MOST_LANES = 16
+"""Of a task on an object store. A few hide the wait for large tiles, and small ones need more."""
 _BOOKKEEPING = 600
 """Bytes of Python objects for each tile of a group."""
 _PACKED_DEPTH = 768
@@ -56,9 +58,13 @@ class Footprint:
     itemsize: int = 8
     workspace: int = 0
     """Bytes that reading or writing a tile allocates."""
+    lanes: int = 0
+    """Reads and writes that are under way at once, beside the task's own."""
+    transfer: int = 0
+    """Bytes that each of those allocates."""
 
     @classmethod
-    def of(cls, step: Step) -> "Footprint":
+    def of(cls, step: Step, lanes: int = 0) -> "Footprint":
         height, width = step.grid.chunk
         inner = step.product.inner.tile if step.product else 0
         largest = 0 if step.cost else max(height * width, height * inner, width * inner)
@@ -69,7 +75,16 @@ class Footprint:
             step.spare * height * width,
             step.dtype.itemsize,
             step.workspace + _allocated(step.sources(), largest * step.dtype.itemsize),
+            lanes,
+            _allocated([x for x in step.sources() if x.remote], largest * step.dtype.itemsize)
+            if lanes
+            else 0,
         )
+
+    @property
+    def ahead(self) -> int:
+        """Tiles of each operand that are read before they are needed."""
+        return self.lanes // 2
 
     def slots(self, height: int, width: int) -> tuple[int, int]:
         """How many left and right tiles are held. The larger side streams through one slot."""
@@ -78,7 +93,9 @@ class Footprint:
         return 1, width
 
     def entries(self, height: int, width: int) -> int:
-        lefts, rights = self.slots(height, width)
+        if self.lanes and not self.left:  # each lane has one tile at a time
+            return self.lanes * (self.out + self.spare)
+        lefts, rights = (count + self.ahead for count in self.slots(height, width))
         return height * width * self.out + lefts * self.left + rights * self.right + self.spare
 
     def task_bytes(self, height: int = 1, width: int = 1) -> int:
@@ -89,7 +106,9 @@ class Footprint:
             min(2 * largest, _PACKED_DEPTH * int(largest**0.5)) * self.itemsize if self.left else 0
         )
         tiles = self.entries(height, width) * self.itemsize + height * width * _BOOKKEEPING
-        return tiles + self.workspace + strips + packed
+        if self.lanes and not self.left:
+            return tiles + self.lanes * (self.workspace + strips)
+        return tiles + self.workspace + strips + packed + self.lanes * (self.transfer + strips // 3)
 
 
 def usable(memory: int) -> int:
@@ -102,14 +121,25 @@ def memory_for(usable_bytes: int) -> int:
     return usable_bytes + min(usable_bytes // 2 + 1, _OVERHEAD)
 
 
-def largest_group(step: Step, budget: int) -> tuple[int, int]:
+def lanes_for(step: Step, budget: int) -> int:
+    """As many as fit in `budget`. Beside a product they get a third of it, since its groups would
+    shrink, and read more."""
+    if step.cost or not any(source.remote for source in step.sources()):
+        return 0
+    least = Footprint.of(step).task_bytes()
+    room = min(budget, least + budget // 3) if step.product else budget
+    fitting = (n for n in range(_MOST_LANES, 1, -1) if Footprint.of(step, n).task_bytes() <= room)
+    return next(fitting, 0)
+
+
+def largest_group(step: Step, budget: int, lanes: int = 0) -> tuple[int, int]:
     """Grow a group of tiles on whichever side saves more reading, while it fits in `budget`."""
     if step.cost:
         return 1, 1
-    footprint = Footprint.of(step)
+    footprint = Footprint.of(step, lanes)
     (tile_height, tile_width), (rows, cols) = step.grid.chunk, step.grid.counts
     # Without a product there is nothing to share, and a group only saves on tasks.
-    edge = _GROUP_EDGE if step.product else _GROUP_EDGE // 8
+    edge = _GROUP_EDGE if step.product or lanes else _GROUP_EDGE // 8
     most_wide = min(cols, _GROUP_TILES, max(1, edge // tile_width))
     tall = max(edge // tile_height, edge * edge // (4 * footprint.out * most_wide), 1)
     most_high = min(rows, _GROUP_TILES, tall)

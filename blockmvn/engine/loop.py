@@ -1,19 +1,24 @@
 """The one loop: what every task does to its group of tiles."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
+
 from blockmvn.engine.budget import Footprint
+from blockmvn.engine.lanes import Lanes
+from blockmvn.engine.operand import Operand, Own, ReadAhead, shaped
 from blockmvn.engine.schedule import Group
 from blockmvn.storage.memory import allocate
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas import single_thread
-from blockmvn.tiles.grid import Array, Axis, length
-from blockmvn.tiles.source import DType, Receipt, Source
-from blockmvn.tiles.step import Place, Step, Terms
-from blockmvn.tiles.tile import Tile, add_gram, add_product
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.source import DType, Receipt, Remains, Target
+from blockmvn.tiles.step import Place, Product, Step, Terms
+from blockmvn.tiles.tile import Tile, add_gram, add_product, is_zero
 
 CHECKPOINT_SECONDS = 120.0
 """A task parks its sums this often, which bounds what a crash can cost it."""
@@ -45,76 +50,115 @@ class Buffers:
 
 
 def accumulate(step: Step, group: Group, tick: Tick, buffers: Buffers) -> Outcome:
-    with single_thread():
-        return _Accumulator(step, group, buffers).run(tick)
+    footprint = Footprint.of(step, group.lanes)
+    memory = buffers.get(footprint.entries(len(group.rows), len(group.cols)), step.dtype)
+    with single_thread(), Lanes(group.lanes) as lanes:
+        if group.lanes and not step.product:
+            return _side_by_side(step, group, tick, memory, lanes)
+        return _Accumulator(step, group, footprint, memory, lanes).run(tick)
 
 
-def _shaped(flat: Array, rows: slice, cols: slice) -> Array:
-    return flat[: length(rows) * length(cols)].reshape(length(rows), length(cols))
+def _side_by_side(step: Step, group: Group, tick: Tick, memory: Array, lanes: Lanes) -> Outcome:
+    """Without a product, tiles share nothing and mostly wait. So each is a group, in a lane."""
+    footprint, free = Footprint.of(step), SimpleQueue[Array]()
+    for part in np.split(memory[: group.lanes * footprint.entries(1, 1)], group.lanes):
+        free.put(part)
 
+    def alone(at: tuple[int, int]) -> Outcome:
+        i, j = at
+        part, one = free.get(), Group(range(i, i + 1), range(j, j + 1))
+        try:
+            tick(0)
+            return _Accumulator(step, one, footprint, part, Lanes(0)).run(lambda _: None)
+        finally:
+            free.put(part)
 
-class _Operand:
-    """One side of the product, read through a few slots."""
-
-    def __init__(self, source: Source, axis: Axis, inner: Axis, slots: list[Array], flip: bool):
-        self.source, self.axis, self.inner, self.slots, self.flip = source, axis, inner, slots, flip
-        self.held: dict[int, tuple[int, int, Tile]] = {}
-
-    def __call__(self, index: int, k: int) -> Tile:
-        slot = index % len(self.slots)
-        if self.held.get(slot, ())[:2] != (index, k):
-            region = (self.axis[index], self.inner[k])[:: -1 if self.flip else 1]
-            tile = self.source.tile(region[0], region[1], _shaped(self.slots[slot], *region))
-            self.held[slot] = index, k, tile.T if self.flip and tile is not None else tile
-        return self.held[slot][2]
+    outcomes = lanes.each(alone, group.tiles(step))
+    return Outcome(
+        [receipt for outcome in outcomes for receipt in outcome.receipts],
+        {at: report for outcome in outcomes for at, report in outcome.reports.items()},
+        sum(outcome.found for outcome in outcomes),
+    )
 
 
 class _Accumulator:
     """Adds the terms of each tile in the order of k, so that the group does not change a bit."""
 
-    def __init__(self, step: Step, group: Group, buffers: Buffers) -> None:
-        self.step, self.group, self.outcome = step, group, Outcome()
-        footprint = Footprint.of(step)
-        shape = len(group.rows), len(group.cols)
-        memory = buffers.get(footprint.entries(*shape), step.dtype)
-
-        def take(entries: int) -> Array:
-            nonlocal memory
-            part, memory = memory[:entries], memory[entries:]
-            return part
-
-        self.spare = take(footprint.spare)
-        lefts, rights = footprint.slots(*shape)
-        self.by_row = lefts == 1
-        if product := step.product:
-            rows, cols, inner = step.grid.rows, step.grid.cols, product.inner
-            slots = [take(footprint.left) for _ in range(lefts)]
-            self.left = _Operand(product.left, rows, inner, slots, False)
-            slots = [take(footprint.right) for _ in range(rights)]
-            self.right = _Operand(product.right, cols, inner, slots, not product.transpose)
+    def __init__(
+        self, step: Step, group: Group, footprint: Footprint, memory: Array, lanes: Lanes
+    ) -> None:
+        self.step, self.group, self.lanes, self.outcome = step, group, lanes, Outcome()
+        self.footprint, self._free = footprint, memory
+        self.spare = self._take(footprint.spare)
         self.sums: dict[tuple[int, int], Array] = {}
         self.terms: dict[tuple[int, int], range] = {}
-        for i, j in group.tiles(step):
-            self._begin(i, j, take(footprint.out))
+        self.parked: set[tuple[int, int]] = set()
+        self.finished: Own = {}
+        tiles = list(group.tiles(step))
+        remains = [Remains(False, False)] * len(tiles)
+        if step.out and (step.product or not step.reports):
+            remains = step.out.remains([self._region(*at) for at in tiles])
+        places = zip(tiles, remains, [self._take(footprint.out) for _ in tiles], strict=True)
+        computed = step.start is not None and not step.start.remote
+        (Lanes(0) if computed else lanes).each(lambda place: self._begin(*place), places)
+        lefts, rights = footprint.slots(len(group.rows), len(group.cols))
+        self.by_row = lefts == 1
+        if product := step.product:
+            self.left = self._operand(product, 0, lefts)
+            self.right = self._operand(product, 1, rights)
+
+    def _take(self, entries: int) -> Array:
+        part, self._free = self._free[:entries], self._free[entries:]
+        return part
+
+    def _operand(self, product: Product, side: int, count: int) -> Operand:
+        step, footprint = self.step, self.footprint
+        source, axis, entries = (
+            (product.right, step.grid.cols, footprint.right)
+            if side
+            else (product.left, step.grid.rows, footprint.left)
+        )
+        slots = [self._take(entries) for _ in range(count)]
+        plain = Operand(source, axis, product.inner, slots, side == 1 and not product.transpose)
+        recurs = step.recurrent and (side == 0 or step.lower)
+        if not (footprint.ahead and (source.remote or recurs)):
+            return plain
+        spares = [self._take(entries) for _ in range(footprint.ahead)]
+        plan = self._plan(side, frozenset(self.sums if recurs else ())) if source.remote else ()
+        return ReadAhead(plain, spares, self.lanes, plan, self.finished if recurs else {})
+
+    def _plan(self, side: int, unborn: Set[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+        """The tiles that a side will be asked for, but for those that this task has yet to make."""
+        step, terms = self.step, dict(self.terms)
+        solves = side == 1 and step.recurrent and self.group.stop is None
+        pivots = {j for _, j in terms} if solves else set()
+        used = {at: x for at, x in terms.items() if side or not (step.gram and at[0] == at[1])}
+        stop = max([*(x.stop for x in used.values()), *(j + 1 for j in pivots)], default=0)
+        for k in range(min([*(x.start for x in used.values()), *pivots], default=0), stop):
+            indices = {at[side] for at, x in used.items() if k in x} | (pivots & {k})
+            yield from ((index, k) for index in sorted(indices) if (index, k) not in unborn)
 
     def _region(self, i: int, j: int) -> tuple[slice, slice]:
         return self.step.grid.rows[i], self.step.grid.cols[j]
 
-    def _begin(self, i: int, j: int, memory: Array) -> None:
-        step = self.step
+    def _begin(self, at: tuple[int, int], remains: Remains, memory: Array) -> None:
+        step, (i, j) = self.step, at
         region = self._region(i, j)
         terms = self.step.terms(i, j)
-        if step.out and not step.reports and (receipts := step.out.holds(*region)):
-            self.outcome.receipts += receipts
+        skips = remains.written and not step.reports
+        if step.out and skips and (receipts := step.out.holds(*region)):
+            self.outcome.receipts.extend(receipts)
             self.outcome.found += 1
             return
         copies = step.product is None and step.finish is None
         if copies and step.out and step.start and step.start.known_zero(*region):
-            self.outcome.receipts += step.out.write(*region, None)
+            self._write(step.out, at, None)
             return
         home = step.out.home(*region) if step.out and step.out.dtype == step.dtype else None
-        total = _shaped(memory, *region) if home is None else home
-        added = step.out.unpark(*region, total) if step.out and terms else None
+        total = shaped(memory, *region) if home is None else home
+        added = step.out.unpark(*region, total) if step.out and terms and remains.parked else None
+        if added is not None:
+            self.parked.add(at)
         if added is None and step.start:
             step.start.read(*region, total)
         elif added is None:
@@ -143,6 +187,8 @@ class _Accumulator:
             self._finish(through=self.group.cols.stop)
         else:
             self._park(self.group.stop)
+        for writing, _ in self.finished.values():
+            writing.result()
         return self.outcome
 
     def _add(self, i: int, j: int, k: int) -> None:
@@ -163,9 +209,12 @@ class _Accumulator:
                 add_product(total, left[:, inner], right[:, inner].T, product.sign, upper=upper)
 
     def _park(self, terms: int) -> None:
-        for at, total in self.sums.items():
-            if self.step.out:
-                self.step.out.park(*self._region(*at), total, max(terms, self.terms[at].start))
+        def park(at: tuple[int, int]) -> None:
+            if out := self.step.out:
+                out.park(*self._region(*at), self.sums[at], max(terms, self.terms[at].start))
+
+        self.lanes.each(park, self.sums)
+        self.parked.update(self.sums)
 
     def _finish(self, through: int) -> None:
         """Finish and write the open tiles up to a column, each diagonal before those below it."""
@@ -179,5 +228,17 @@ class _Accumulator:
             tile = step.finish(total, place) if step.finish else total
             if place.report is not None:
                 self.outcome.reports[i, j] = place.report
-            if step.out:
-                self.outcome.receipts += step.out.write(place.rows, place.cols, tile)
+            if step.out and self.group.lanes and tile is total:
+                # The sum stays where it is, so it need not be read back either.
+                same = step.product is not None and step.product.left is step.out
+                kept = same and step.out.dtype == step.dtype and step.dtype.kind == "f"
+                writing = self.lanes.later(self._write, step.out, (i, j), tile)
+                self.finished[i, j] = writing, total if kept and not is_zero(total) else None
+            elif step.out:
+                self._write(step.out, (i, j), tile)
+
+    def _write(self, out: Target, at: tuple[int, int], tile: Tile) -> None:
+        receipts = out.write(*self._region(*at), tile)
+        self.outcome.receipts.extend(receipts)
+        if at in self.parked:
+            out.forget(*self._region(*at))

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,6 +26,8 @@ _malloc_trim = from_libc("malloc_trim")
 
 def _control_groups(controller: str) -> Iterator[Path]:
     """The control groups of this process and their parents, for cgroup v1 and v2."""
+    if sys.platform != "linux":
+        return
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)

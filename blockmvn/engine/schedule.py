@@ -1,12 +1,12 @@
 """Cuts a step into tasks, and finds what each must wait for."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
-from blockmvn.engine.budget import Footprint, largest_group
+from blockmvn.engine.budget import Footprint, lanes_for, largest_group
 from blockmvn.tiles.grid import length
 from blockmvn.tiles.step import Step, Terms
 
@@ -28,6 +28,7 @@ class Group:
     rows: range
     cols: range
     stop: int | None = None
+    lanes: int = 0
 
     def tiles(self, step: Step) -> Iterator[tuple[int, int]]:
         for i in self.rows:
@@ -129,10 +130,11 @@ def _panel(step: Step, cols: range, height: int, high: int, stop: int | None) ->
 
 def tasks(step: Step, budget: int, workers: int) -> Iterator[list[Task]]:
     """The step's graphs in order, for tasks of `budget` bytes. Nearly always there is one."""
-    height, width = largest_group(step, budget)
+    lanes = lanes_for(step, budget)
+    height, width = largest_group(step, budget, lanes)
     groups = (_recurrent if step.recurrent else _independent)(step, height, width, workers)
     needed = (
-        group
+        replace(group, lanes=lanes) if lanes else group
         for group in groups
         if any(group.stop is None or step.terms(*at).start < group.stop for at in group.tiles(step))
     )
@@ -148,7 +150,7 @@ def tasks(step: Step, budget: int, workers: int) -> Iterator[list[Task]]:
 def task_bytes(step: Step, tasks: list[Task]) -> int:
     """The memory of the largest."""
     shapes = {(len(task.group.rows), len(task.group.cols)) for task in tasks}
-    return max(Footprint.of(step).task_bytes(*shape) for shape in shapes)
+    return max(Footprint.of(step, tasks[0].group.lanes).task_bytes(*shape) for shape in shapes)
 
 
 def _linked(step: Step, groups: list[Group], done: np.ndarray) -> list[Task]:

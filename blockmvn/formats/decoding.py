@@ -198,7 +198,7 @@ class Decoded(Source):
         self.shape, self.dtype, self.chunk = base.shape, decoding.dtype, base.chunk
         self.decodes, self.witness, self.layout = base.decodes, base.witness, repr(decoding)
         self.portable = base.portable and not decoding.doubt  # a worker's warning reaches nobody
-        self.doubt = decoding.doubt
+        self.doubt, self.remote = decoding.doubt, base.remote
         self.grid = base.pieces() if base.decodes else None
         piece = math.prod(self.grid.chunk) if self.grid else 0
         self.workspace = base.workspace + piece * base.dtype.itemsize

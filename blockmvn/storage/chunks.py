@@ -1,21 +1,24 @@
 """Tiles as the chunk files of a Zarr v3 array: raw little-endian bytes, then their CRC-32C."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import compress
+from itertools import compress, islice
 from typing import TypeVar
 
 import numpy as np
 from google_crc32c import extend
 
 from blockmvn.errors import StorageError
-from blockmvn.storage.folder import Bytes, File, Folder, read_into
+from blockmvn.storage.folder import AT_ONCE, Bytes, File, Folder, read_into
 from blockmvn.storage.metadata import Opened
 from blockmvn.tiles.grid import Array, Grid, Region, length, shift, strips
-from blockmvn.tiles.source import ZERO, DType, Receipt, Source, Target, digest
+from blockmvn.tiles.source import ZERO, DType, Receipt, Remains, Source, Target, digest
 from blockmvn.tiles.tile import LowRank, Tile, is_zero
 
 T = TypeVar("T")
+
+_STREAMS = 8
+"""Chunks of one rectangle that are read at once, where each takes only a strip of memory."""
 
 
 def checksum(data: Array | bytes, crc: int = 0) -> int:
@@ -62,7 +65,8 @@ class StoredTiles(Target):
         """Chunks that another Zarr writer replaced are taken as they are now."""
         self.owner: object = None
         """Keeps a temporary folder alive."""
-        copies = self.copies + 3 * folder.remote
+        self.remote, copies = folder.remote, self.copies + folder.copies
+        self._streams = _STREAMS if copies < 2 else 1
         self.workspace = int(copies * grid.rows.tile * grid.cols.tile * dtype.itemsize)
 
     def __getstate__(self) -> dict[str, object]:
@@ -76,12 +80,16 @@ class StoredTiles(Target):
             return self.grid.chunk
         return length(self.grid.rows[i]), length(self.grid.cols[j])
 
+    def _on_record(self, i: int, j: int) -> bool:
+        written = self.checksums is not None and self.checksums[i, j] != ZERO
+        return written and (i, j) not in self.dropped
+
     def _absent(self, i: int, j: int) -> bool:
         """Whether the tile is zero, and so has no file."""
         if self.checksums is None:
             work = self.work
-            return work is not None and work.retry(lambda: work.exists(f"{i}.{j}.zero"))
-        if self.checksums[i, j] != ZERO and (i, j) not in self.dropped:
+            return work is not None and work.retry(lambda: work.exists(_zero(i, j)))
+        if self._on_record(i, j):
             return False
         return not (self.editable and self.folder.retry(lambda: self.folder.exists(self.key(i, j))))
 
@@ -89,14 +97,42 @@ class StoredTiles(Target):
         if self.checksums is not None and not self.editable:
             down, across = self.grid.rows.meeting(rows), self.grid.cols.meeting(cols)
             return bool((self.checksums[down, across] == ZERO).all())
-        return all(self._absent(i, j) for i, j, _, _ in self.grid.cover(rows, cols))
+        chunks = ((i, j) for i, j, _, _ in self.grid.cover(rows, cols))
+        while some := list(islice(chunks, AT_ONCE if self.remote else 1)):
+            if any(self._on_record(*at) for at in some):
+                return False
+            if not all(self.folder.each(lambda at: self._absent(*at), some)):
+                return False
+        return True
+
+    def _unless_zero(self, i: int, j: int, load: Callable[[], T]) -> T | None:
+        """Before the array is sealed, only a chunk that is not there costs a look for its mark."""
+        if self.checksums is not None:
+            return None if self._absent(i, j) else load()
+        try:
+            return load()
+        except StorageError:
+            if self._absent(i, j):
+                return None
+            raise
+
+    def _fill(self, i: int, j: int, part: Region, out: Array) -> bool:
+        return self._unless_zero(i, j, lambda: self.load(i, j, part, out)) is not None
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
-        for i, j, part, place in self.grid.cover(rows, cols):
-            if self._absent(i, j):
+        def copy(piece: tuple[int, int, Region, Region]) -> None:
+            i, j, part, place = piece
+            if not self._fill(i, j, part, out[place]):
                 out[place] = 0
-            else:
-                self.load(i, j, part, out[place])
+
+        self.folder.each(copy, self.grid.cover(rows, cols), self._streams)
+
+    def tile(self, rows: slice, cols: slice, buffer: Array) -> Tile:
+        pieces = list(islice(self.grid.cover(rows, cols), 2))
+        if len(pieces) != 1:
+            return super().tile(rows, cols, buffer)
+        i, j, part, _ = pieces[0]
+        return buffer if self._fill(i, j, part, buffer) else None
 
     def load(self, i: int, j: int, part: Region | None = None, out: Array | None = None) -> int:
         """Check a whole chunk, copy `part` of it to `out`, and return its checksum."""
@@ -107,7 +143,7 @@ class StoredTiles(Target):
 
     def _checked(self, i: int, j: int, decode: Callable[[File], tuple[T, int]]) -> tuple[T, int]:
         def attempt() -> tuple[T, int]:
-            with self.folder.open(self.key(i, j)) as file:
+            with self.folder.stream(self.key(i, j)) as file:
                 return decode(file)
 
         try:
@@ -135,13 +171,10 @@ class StoredTiles(Target):
         return StorageError(f"chunk {self.folder}/{self.key(i, j)} {what}. {way}.")
 
     def write(self, rows: slice, cols: slice, tile: Tile) -> list[Receipt]:
-        receipts = [
+        return [
             (i, j, self._store(i, j, None if tile is None else tile[place]))
             for i, j, _, place in self.grid.cover(rows, cols)
         ]
-        work = self._work()
-        work.retry(lambda: work.delete(_parked(rows, cols)))
-        return receipts
 
     def _work(self) -> Folder:
         if self.work is None:
@@ -150,7 +183,7 @@ class StoredTiles(Target):
 
     def _store(self, i: int, j: int, tile: Tile) -> int:
         if tile is None or (isinstance(tile, np.ndarray) and is_zero(tile)):
-            self._work().put(f"{i}.{j}.zero", b"")
+            self._work().put(_zero(i, j), b"")
             return ZERO
         return self._put(i, j, tile)
 
@@ -160,6 +193,18 @@ class StoredTiles(Target):
         encoder = _Encoder(tile, self._stored_shape(i, j), self.dtype)
         self.folder.retry(lambda: self.folder.write(self.key(i, j), encoder, lasting=self.padded))
         return encoder.crc
+
+    def remains(self, regions: Sequence[Region]) -> list[Remains]:
+        if not self.remote:
+            return super().remains(regions)
+        work, files = self._work(), []
+        for region in regions:
+            i, j, _, _ = next(self.grid.cover(*region))
+            files += [(self.folder, self.key(i, j)), (work, _zero(i, j)), (work, _parked(*region))]
+        there = work.each(lambda file: file[0].exists(file[1]), files)
+        return [
+            Remains(there[at] or there[at + 1], there[at + 2]) for at in range(0, len(files), 3)
+        ]
 
     def holds(self, rows: slice, cols: slice) -> list[Receipt] | None:
         try:
@@ -186,7 +231,7 @@ class StoredTiles(Target):
         work, (height, width) = self._work(), total.shape
 
         def attempt() -> int:
-            with work.open(_parked(rows, cols)) as file:
+            with work.stream(_parked(rows, cols)) as file:
                 head, part = file.read(8), (slice(0, height), slice(0, width))
                 _decode(file, (height, width), total.dtype, part, total, checksum(head))
                 return int.from_bytes(head)
@@ -195,6 +240,10 @@ class StoredTiles(Target):
             return work.retry(attempt)
         return None
 
+    def forget(self, rows: slice, cols: slice) -> None:
+        work = self._work()
+        work.retry(lambda: work.delete(_parked(rows, cols)))
+
     def seal(self, receipts: Iterable[Receipt]) -> None:
         self.checksums = np.full(self.grid.counts, ZERO, np.int64)
         for i, j, crc in receipts:
@@ -202,6 +251,8 @@ class StoredTiles(Target):
 
     def chunks(self) -> Iterator[tuple[int, int]]:
         """The tiles that have a file."""
+        if self.remote and self.editable:  # one listing, and not a request for each zero tile
+            return iter(sorted(self.present() | (set(self.recorded()) - self.dropped)))
         return ((i, j) for i, j in np.ndindex(self.grid.counts) if not self._absent(i, j))
 
     def recorded(self) -> Iterator[tuple[int, int]]:
@@ -262,12 +313,17 @@ class StoredTiles(Target):
     def first_fault(self) -> str | None:
         """Read every chunk, a strip at a time, and tell of the first that is not as written."""
         chunks = sorted({*self.present(), *self.recorded()})
-        return next(filter(None, (self.fault(*at) for at in chunks)), None)
+        faults = self.folder.each(lambda at: self.fault(*at), chunks, self._streams)
+        return next(filter(None, faults), None)
 
     def identity(self) -> str:
         if not self.editable:
             return digest(self.shape, self.chunk, self.dtype.name, self.checksums)
         return digest(self.shape, self.chunk, self.dtype.name, self._stated(list(self.chunks())))
+
+
+def _zero(i: int, j: int) -> str:
+    return f"{i}.{j}.zero"
 
 
 def _parked(rows: slice, cols: slice) -> str:

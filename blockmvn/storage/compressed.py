@@ -1,5 +1,7 @@
 """Tiles that are each dense or low-rank. This is no Zarr array; docs/format.md has the layout."""
 
+from functools import partial
+
 import numpy as np
 
 from blockmvn.storage.chunks import DamagedError, StoredTiles, checksum
@@ -43,9 +45,8 @@ class CompressedTiles(StoredTiles):
         i, j, _, _ = next(self.grid.cover(rows, cols))
         if (self.grid.rows[i], self.grid.cols[j]) != (rows, cols) or buffer.dtype != self.dtype:
             return super().tile(rows, cols, buffer)
-        if self._absent(i, j):
-            return None
-        return self._checked(i, j, lambda file: self._whole(file, i, j, buffer))[0]
+        decode = partial(self._whole, i=i, j=j, memory=buffer)
+        return self._unless_zero(i, j, lambda: self._checked(i, j, decode)[0])
 
     def _put(self, i: int, j: int, tile: Array | LowRank) -> int:
         rank = tile.rank if isinstance(tile, LowRank) else _DENSE

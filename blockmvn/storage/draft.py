@@ -28,13 +28,12 @@ def is_unfinished(out: Folder) -> bool:
 
 def is_vacant(out: Folder) -> bool:
     """Whether there is nothing to lose at `out`."""
-    if out.is_file():
-        return False
-    names = out.names()
+    if not (names := out.names()):
+        return not out.is_file()
     if out.remote and "zarr.json" not in names and draft_of(out).exists(_PUBLISHING):
         return True
     if names != ["zarr.json"]:
-        return not names
+        return False
     # zarr.open_group(path) leaves an empty group behind when it finds nothing to open.
     try:
         node = json.loads(out.read("zarr.json"))

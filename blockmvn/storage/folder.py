@@ -18,8 +18,10 @@ from blockmvn.storage.system import from_libc, in_use, slashed, sync_path
 S = TypeVar("S")
 T = TypeVar("T")
 Bytes = bytes | memoryview
-File = io.FileIO | io.BytesIO
+File = io.RawIOBase | io.BytesIO
 
+AT_ONCE = 32
+"""Small requests in flight: chosen, as more hide latency but each takes a thread."""
 RETRY_WAITS = (0.05, 0.25, 1.0, 3.0)
 _TRANSIENT = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ECONNRESET}
 
@@ -30,6 +32,8 @@ class Folder(ABC):
     """Paths are absolute, so a folder means the same in every process."""
 
     remote = False
+    copies = 0.0
+    """Of a file, in memory, while it is read or written."""
 
     def __init__(self, path: str) -> None:
         self.path = path.rstrip("/") or "/"
@@ -47,6 +51,10 @@ class Folder(ABC):
     @abstractmethod
     def open(self, key: str) -> File:
         """Raises FileNotFoundError if there is no such file."""
+
+    def stream(self, key: str) -> File:
+        """As `open`, for reading once from the start. A read may fail, and then `retry` applies."""
+        return self.open(key)
 
     @abstractmethod
     def write(self, key: str, parts: Iterable[Bytes], *, lasting: bool = False) -> None:
@@ -113,8 +121,8 @@ class Folder(ABC):
         """The device and its free bytes, where there is a limit."""
         return None
 
-    def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
-        """Make many small requests, several at once where each has to wait for a network."""
+    def each(self, action: Callable[[S], T], items: Iterable[S], most: int = AT_ONCE) -> list[T]:
+        """Make many requests, `most` at once where each has to wait for a network."""
         return [action(item) for item in items]
 
     def transient(self, error: Exception) -> bool:

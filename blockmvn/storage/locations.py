@@ -8,11 +8,16 @@ from urllib.parse import unquote
 from blockmvn.errors import InputError
 from blockmvn.storage.folder import Folder, LocalFolder
 from blockmvn.storage.remote import RemoteFolder
+from blockmvn.storage.s3 import S3Folder
 from blockmvn.storage.system import folded, from_url, slashed
 
 Location = str | os.PathLike[str]
 
 _ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
+
+
+def remote_folder(url: str) -> RemoteFolder:
+    return (S3Folder if url.startswith(("s3://", "s3a://")) else RemoteFolder)(url)
 
 
 def folder_at(location: Location) -> Folder:
@@ -24,7 +29,7 @@ def folder_at(location: Location) -> Folder:
     if path.startswith(("file://", "local://")):  # `?` and `#` are part of the name
         path = from_url("/" + unquote(slashed(path).partition("://")[2].partition("/")[2]))
     elif "://" in path:
-        return RemoteFolder(path)
+        return remote_folder(path)
     return LocalFolder(os.path.realpath(os.path.expanduser(path)))
 
 

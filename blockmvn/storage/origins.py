@@ -19,6 +19,7 @@ import numpy as np
 from blockmvn.errors import InputError
 from blockmvn.futures import is_future
 from blockmvn.storage.locations import folder_at
+from blockmvn.storage.system import slashed
 from blockmvn.tiles.labelled import Labelled
 
 _MOST_OBJECTS = 5_000_000
@@ -101,7 +102,7 @@ def origins(value: object) -> Origins:
         thing, foreign = waiting.pop()
         if isinstance(thing, str | PurePath):
             text = str(thing)
-            if foreign and (isinstance(thing, PurePath) or "." in text or "/" in text):
+            if foreign and (isinstance(thing, PurePath) or "." in text or "/" in slashed(text)):
                 named.add(text)  # a bare word is a key or a label
         elif is_future(thing):
             futures[thing.key] = thing

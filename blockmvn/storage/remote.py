@@ -1,49 +1,59 @@
 """A folder in an object store, such as S3, through fsspec."""
 
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, InputError
-from blockmvn.storage.folder import Bytes, File, Folder, S, T, undeletable
+from blockmvn.storage.folder import AT_ONCE, Bytes, File, Folder, S, T, undeletable
 
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
-_AT_ONCE = 32
-"""Requests in flight: chosen, as more hide latency but each takes a thread."""
 
 
 class RemoteFolder(Folder):
     """Holds only its URL. Each process finds its own credentials, so none travels or is stored."""
 
     remote = True
+    copies = 3.0
+
+    def _settings(self) -> dict[str, Any]:
+        return {}
 
     @property
     def filesystem(self) -> Any:
         protocol = self.path.partition("://")[0]
         fsspec = messages.require("fsspec", "s3", "a URL")
-        if protocol in ("s3", "s3a"):
-            messages.require("s3fs", "s3", "an s3:// URL")
+        settings = self._settings()
         try:
-            return fsspec.filesystem(protocol, use_listings_cache=False)
+            return fsspec.filesystem(protocol, use_listings_cache=False, **settings)
         except (ValueError, ImportError) as error:
             raise InputError(f"cannot open {self.path}: {error}.") from None
 
-    def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
+    @contextmanager
+    def failing(self) -> Iterator[None]:
+        """Turns a client's errors into those that say whether to try again."""
         try:
-            return getattr(self.filesystem, method)(*arguments, **keywords)
+            yield
         except (BlockMVNError, *_LASTING):
             raise
         except Exception as error:  # each store's client has errors of its own
             kind = PermissionError if "Credentials" in type(error).__name__ else ConnectionError
             raise kind(f"{self.path}: {error}") from error
 
+    def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
+        with self.failing():
+            return getattr(self.filesystem, method)(*arguments, **keywords)
+
     def _retried(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         return self.retry(lambda: self._call(method, *arguments, **keywords))
 
-    def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
-        pool = ThreadPoolExecutor(_AT_ONCE)
+    def each(self, action: Callable[[S], T], items: Iterable[S], most: int = AT_ONCE) -> list[T]:
+        if len(items := list(items)) < 2 or most < 2:
+            return super().each(action, items)
+        pool = ThreadPoolExecutor(most)
         try:
             return list(pool.map(action, items))
         finally:
@@ -151,17 +161,22 @@ class RemoteFolder(Folder):
         return bytes(self._retried("cat_file", self._url(key), start=-count))[-count:]
 
     def remove(self) -> None:
+        if not (objects := self._objects()):
+            return
         # The metadata goes first, so that what is left never looks finished.
-        for keys in _by_visibility(self._objects())[::-1]:
+        for keys in _by_visibility(objects)[::-1]:
             self.each(self.delete, keys)
         if left := self.details():
             raise undeletable(self._url(min(left)), "it is still there")
 
+    def _copy(self, keys: list[str], to: Folder) -> None:
+        # Given two lists, `copy` expands no patterns.
+        paths = ([f"{folder.path}/{key}" for key in keys] for folder in (self, to))
+        self._retried("copy", *paths, on_error="raise")
+
     def move(self, to: Folder) -> None:
-        for keys in _by_visibility(self.details()):
-            if keys:  # given two lists, `copy` expands no patterns
-                paths = ([f"{folder.path}/{key}" for key in keys] for folder in (self, to))
-                self._retried("copy", *paths, on_error="raise")
+        for keys in filter(None, _by_visibility(self.details())):
+            self._copy(keys, to)
         self.remove()
 
 

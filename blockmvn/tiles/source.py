@@ -3,14 +3,14 @@
 import copy
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
-from blockmvn.tiles.grid import STRIP, Array, Grid, length, shift, strips
+from blockmvn.tiles.grid import STRIP, Array, Grid, Region, length, shift, strips
 from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.names import Labels, Paged, as_json
 from blockmvn.tiles.tile import Tile
@@ -106,6 +106,8 @@ class Source(ABC):
     """What it is, if that gives it a fast `times`."""
     portable = True
     """Another process that sees the same storage can read it, and it is small when pickled."""
+    remote = False
+    """Each read or write waits for a network, so several should be under way at once."""
     witness: str | None = None
     """A file of it, by which to tell whether another machine sees the same storage."""
     mirrored = False
@@ -196,7 +198,7 @@ class View(Source):
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
         self.temporaries, self.least_rows = base.temporaries, base.least_rows
-        self.behind = base.behind
+        self.behind, self.remote = base.behind, base.remote
 
     def keep_variables(self) -> None:
         """For a view whose rows and columns are still the variables of its base."""
@@ -207,7 +209,7 @@ class View(Source):
         """The same view of a staged copy of its base."""
         view = copy.copy(self)
         view.base, view.decodes, view.portable = base, base.decodes, base.portable
-        view.witness = base.witness
+        view.witness, view.remote = base.witness, base.remote
         view.temporaries += base.temporaries - self.base.temporaries
         view.workspace += base.workspace - self.base.workspace
         return view
@@ -321,6 +323,13 @@ Receipt = tuple[int, int, int]
 ZERO = -1
 
 
+class Remains(NamedTuple):
+    """What an earlier task may have left of a rectangle."""
+
+    written: bool = True
+    parked: bool = True
+
+
 class Target(Source):
     """A matrix that is written once, a tile at a time, and can be read where it is written."""
 
@@ -335,6 +344,10 @@ class Target(Source):
     def home(self, rows: slice, cols: slice) -> Array | None:
         """Contiguous memory where the rectangle will stay, so that writing it copies nothing."""
         return None
+
+    def remains(self, regions: Sequence[Region]) -> list[Remains]:
+        """Asked for all at once, where `holds` and `unpark` would each wait for their answer."""
+        return [Remains()] * len(regions)
 
     def holds(self, rows: slice, cols: slice) -> list[Receipt] | None:
         """The rectangle's receipts, if an earlier attempt wrote all of it and it is intact."""
@@ -354,6 +367,9 @@ class Target(Source):
     @abstractmethod
     def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
         """Load a parked sum and return its `terms`. Without one, the sum starts again."""
+
+    def forget(self, rows: slice, cols: slice) -> None:
+        """Drop the parked sum of a tile that is written."""
 
     @abstractmethod
     def seal(self, receipts: Iterable[Receipt]) -> None:

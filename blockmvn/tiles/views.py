@@ -1,14 +1,14 @@
 """Sources and targets that show another one differently, without copying it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blockmvn.errors import InputError
-from blockmvn.tiles.grid import Array, on_diagonal, shift, strips
-from blockmvn.tiles.source import Receipt, Source, Target, View
+from blockmvn.tiles.grid import Array, Region, on_diagonal, shift, strips
+from blockmvn.tiles.source import Receipt, Remains, Source, Target, View
 from blockmvn.tiles.tile import Tile, first_not_finite, mirror_lower
 
 
@@ -244,6 +244,12 @@ class TargetView(View, Target):
     def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
         return self.target.unpark(rows, cols, total)
 
+    def forget(self, rows: slice, cols: slice) -> None:
+        self.target.forget(rows, cols)
+
+    def remains(self, regions: Sequence[Region]) -> list[Remains]:
+        return self.target.remains(regions)
+
     def seal(self, receipts: Iterable[Receipt]) -> None:
         self.target.seal(receipts)
 
@@ -270,6 +276,12 @@ class Flipped(TargetView):
 
     def unpark(self, rows: slice, cols: slice, total: Array) -> int | None:
         return self.target.unpark(cols, rows, total.T)
+
+    def forget(self, rows: slice, cols: slice) -> None:
+        self.target.forget(cols, rows)
+
+    def remains(self, regions: Sequence[Region]) -> list[Remains]:
+        return self.target.remains([(cols, rows) for rows, cols in regions])
 
 
 class Mirrored(TargetView):

@@ -28,7 +28,7 @@ def test_ellipses_hold_their_share_of_the_samples(drawn):
         variables=["c", 0],
         sigma=sigma,
     )
-    assert Path("x.svg").read_text().startswith("<?xml")
+    assert Path("x.svg").read_text("utf-8").startswith("<?xml")
     for axes in drawn[0].axes:
         dots = axes.collections[0].get_offsets()
         shares = [Outline(line.get_xydata()).contains_points(dots).mean() for line in axes.lines]

@@ -22,11 +22,12 @@ SIGMA = countdown(24)
 
 
 def test_kills_at_seeded_random_points_change_no_bit():
+    kills = "40" if sys.platform == "linux" else "10"  # without fork, each imports everything anew
     done = subprocess.run(
-        [sys.executable, ROOT / "scripts/soak.py", "--kills", "40"], capture_output=True, text=True
+        [sys.executable, ROOT / "scripts/soak.py", "--kills", kills], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "40 kills" in done.stdout
+    assert f"{kills} kills" in done.stdout
 
 
 def test_only_missing_and_torn_tiles_are_computed_again():
@@ -104,7 +105,9 @@ def test_a_second_run_at_the_same_output_is_refused():
 def test_chunks_are_synced_before_any_metadata_exists(monkeypatch):
     synced = set()
     monkeypatch.setattr(
-        folder, "sync_path", lambda p: list(Path().rglob("zarr.json")) or synced.add(p)
+        folder,
+        "sync_path",
+        lambda p: list(Path().rglob("zarr.json")) or synced.add(Path(p).as_posix()),
     )
     bm.cholesky(SIGMA, "factor.zarr", tile=4)
     assert sum(path.partition("result/data/c/")[2].count("/") for path in synced) == 21

@@ -24,7 +24,9 @@ def in_container(version, limits):
         subprocess.run(["unshare", "-rm", "sh", "-c", mount], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("needs a mount namespace")
-    groups = [line.split(":")[1] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    groups = [
+        line.split(":")[1] for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines()
+    ]
     steps = [mount]
     for controller, files in limits.items():
         folder = next((name for name in groups if controller in name.split(",")), None)

@@ -60,7 +60,7 @@ def test_any_slice_has_the_bits_of_the_whole(name, a, b, c, d):
 def test_a_stored_factor_is_plain_l_in_format_1():
     sd = 1 + LAGS
     factor = bm.cholesky(bm.from_correlation(bm.toeplitz(0.9**LAGS), sd), "f.zarr", tile=200)
-    record = json.loads(Path("f.zarr/zarr.json").read_text())["attributes"]["blockmvn"]
+    record = json.loads(Path("f.zarr/zarr.json").read_text("utf-8"))["attributes"]["blockmvn"]
     assert (record["format"], record["structure"]) == (1, "toeplitz")
     assert sorted(record["arrays"]) == ["data", "variance"]
     assert "toeplitz" in repr(factor)

@@ -154,7 +154,7 @@ def test_results_are_written_with_every_bit_and_label(suffix):
 
 def test_a_formula_stays_text_in_a_spreadsheet():
     bm.open(pd.DataFrame([[1]], ["@a"], ["=SUM(A1)"])).save("m.csv")
-    assert list(csv.reader(Path("m.csv").read_text().splitlines())) == [
+    assert list(csv.reader(Path("m.csv").read_text("utf-8").splitlines())) == [
         ["", "'=SUM(A1)"],
         ["'@a", "1.0"],
     ]

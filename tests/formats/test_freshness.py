@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+from pathlib import Path
 
 import h5py
 import netCDF4
@@ -169,7 +170,7 @@ def test_an_open_object_tells_the_file_behind_it(kind):
     file, opening = HANDLES[kind]
     WRITERS[file](file, SIGMA)
     paths = bm.open(opening(file))._array.paths
-    assert any(path.startswith(os.path.realpath(file)) for path in paths)
+    assert any(Path(path).is_relative_to(os.path.realpath(file)) for path in paths)
 
 
 def test_a_netcdf_file_that_is_open_for_writing_is_read_with_its_latest_numbers():

@@ -298,7 +298,7 @@ def test_a_slice_of_a_mapped_file_stays_out_of_memory():
 
 def test_a_title_above_matrix_market_does_not_make_it_a_table():
     path = Path(market("coordinate real general", "1 1 1", "1 1 2", ""))
-    path.write_text("Stiffness\n" + path.read_text())
+    path.write_text("Stiffness\n" + path.read_text("utf-8"))
     with pytest.raises(ValueError, match="needs a banner"):
         bm.open(path)
 

@@ -85,7 +85,7 @@ def test_a_pickled_array_is_never_loaded():
     store("sigma.zarr", SIGMA, **V2, compressors=None)
     metadata = Path("sigma.zarr/.zarray")
     metadata.write_text(
-        metadata.read_text().replace('"compressor": null', '"compressor": {"id": "pickle"}')
+        metadata.read_text("utf-8").replace('"compressor": null', '"compressor": {"id": "pickle"}')
     )
     with pytest.raises(ValueError, match="pickle"):
         bm.open("sigma.zarr")

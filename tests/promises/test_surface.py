@@ -4,7 +4,7 @@ import runpy
 from pathlib import Path
 
 HERE = Path(__file__).parent
-PINNED = set((HERE / "surface.txt").read_text().splitlines())
+PINNED = set((HERE / "surface.txt").read_text("utf-8").splitlines())
 NOW = set(runpy.run_path(str(HERE / "surface.py"))["surface"]())
 
 

@@ -19,7 +19,7 @@ NAMES = list("abcdef")
 
 def inputs(folder):
     """One of each source, and of each view that a user can make."""
-    (folder / "half.txt").write_text(".5\n.25 .5\n")
+    (folder / "half.txt").write_bytes(b".5\n.25 .5\n")
     frame = pd.DataFrame(SQUARE, NAMES, NAMES)
     exponential = bm.kernel(POINTS, "exponential", range=2)
     return {

@@ -9,6 +9,7 @@ from support import close, countdown
 import blockmvn as bm
 from blockmvn.storage import lock
 from blockmvn.storage.remote import RemoteFolder
+from blockmvn.storage.s3 import S3Folder
 
 SIGMA = countdown(10)
 
@@ -28,16 +29,16 @@ def test_workers_share_tiles_through_s3(bucket, tmp_path_factory):
 
 
 def test_a_crash_while_publishing_is_resumed(bucket, monkeypatch):
-    out, call = f"{bucket}/b/f.zarr", RemoteFolder._call
+    out, request = f"{bucket}/b/f.zarr", S3Folder._request
     bm.cholesky(np.eye(3), out)
 
-    def crash(self, method, *arguments, **keywords):
-        if method == "copy" and arguments[0][0].endswith("zarr.json"):
+    def crash(self, method, key, **fields):
+        if method == "copy_object" and key.endswith("zarr.json"):
             raise KeyboardInterrupt
-        return call(self, method, *arguments, **keywords)
+        return request(self, method, key, **fields)
 
     with monkeypatch.context() as patch:
-        patch.setattr(RemoteFolder, "_call", crash)
+        patch.setattr(S3Folder, "_request", crash)
         with pytest.raises(KeyboardInterrupt):
             bm.cholesky(SIGMA, out, tile=5, overwrite=True)
     with pytest.raises(bm.BlockMVNError, match="unfinished"):

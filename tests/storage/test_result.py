@@ -57,7 +57,7 @@ def test_damaged_labels_and_metadata_are_noticed():
     with pytest.raises(bm.BlockMVNError, match="variable/c/0"):
         bm.open_factor("factor.zarr")
     root = Path("factor.zarr/zarr.json")
-    metadata = json.loads(root.read_text())
+    metadata = json.loads(root.read_text("utf-8"))
     for key, message in (("logdet", "damaged"), ("format", "newer blockmvn")):
         metadata["attributes"]["blockmvn"][key] += 2
         root.write_text(json.dumps(metadata))

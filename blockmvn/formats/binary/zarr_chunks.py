@@ -22,7 +22,7 @@ from blockmvn.formats.sliced import Sliced
 from blockmvn.formats.uncompressed import as_matrix, hash_files, read_rectangle, working_dtype
 from blockmvn.storage.chunks import checksum
 from blockmvn.storage.folder import Folder, LocalFolder
-from blockmvn.storage.remote import RemoteFolder
+from blockmvn.storage.locations import remote_folder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import DType, Source, digest
 
@@ -161,7 +161,7 @@ class ThroughZarr(Sliced, InPlace):
             array = zarr.open_array(store, mode="r", zarr_format=array.metadata.zarr_format)
         super().__init__(array, name, chunk_shape(array))
         self.path, self.layout = path, _format(array)
-        self.portable = path is not None
+        self.portable, self.remote = path is not None, "://" in (path or "")
         self.witness = path and _metadata_file(array, path)
 
     def read(self, rows: slice, cols: slice, out: Array) -> None:
@@ -172,7 +172,7 @@ class ThroughZarr(Sliced, InPlace):
         self.confirm()
         if self.path and "://" not in self.path:
             return _identity(self.path)
-        details = RemoteFolder(self.path).details() if self.path else {}
+        details = remote_folder(self.path).details() if self.path else {}
         tags = {key: info.get("ETag") or info.get("etag") for key, info in details.items()}
         return digest(tags) if tags and all(tags.values()) else super().identity()
 

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -51,8 +52,9 @@ def mapping_of(array: Array) -> Mapping | None:
     if isinstance(root, np.memmap) and root.filename:
         offset = root.offset + array.ctypes.data - root.ctypes.data
         found = Mapping(system.resolved(root.filename), offset, root.mode != "c")
-    with suppress(OSError):
-        found = _from_kernel(array.ctypes.data)
+    if sys.platform == "linux":
+        with suppress(OSError):
+            found = _from_kernel(array.ctypes.data)
     return found if found and os.path.isfile(found.path) else None
 
 
