@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import logging
 import queue
 import sys
 import time
@@ -95,8 +96,14 @@ class Cluster:
         if self._demand is not None:
             self._demand.release()
         if self._owned:
-            with suppress(OSError):
-                self.client.close(timeout=5)
+            # A client that is still calling a dead scheduler logs three tracebacks as it closes.
+            log, nothing = logging.getLogger("distributed.client"), logging.Filter("blockmvn")
+            log.addFilter(nothing)
+            try:
+                with suppress(OSError):
+                    self.client.close(timeout=5)
+            finally:
+                log.removeFilter(nothing)
 
     def _ask(self, call: Callable[[], Any], seconds: float | None = None) -> Any:
         """Wait for an asynchronous call of the client, but not for ever."""
