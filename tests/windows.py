@@ -20,6 +20,10 @@ POSIX = {
         "test_a_file_that_changes_during_a_run_gives_no_silent_result[sigma.npy",
     ),
     "HDF5's advisory lock": ("test_a_netcdf_file_that_is_open_for_writing",),
+    "a filter that netCDF4's wheel lacks": ("zstd.nc",),
+    "a BLAS that breaks exact ties alike in tiles of any size": (
+        "test_memory_does_not_change_the_samples_of_a_singular_matrix[ties]",
+    ),
     "a signal": ("test_sigterm_ends_a_run",),
     "a slash in a message": (
         "test_a_wrong_description_names_its_place[sum = [{identity = 2}, {file",
@@ -31,5 +35,5 @@ def pytest_collection_modifyitems(items):
     lacking = POSIX if sys.platform == "win32" else {}
     for item in items:
         for reason, names in lacking.items():
-            if item.name.startswith(names):
+            if any(name in item.name for name in names):
                 item.add_marker(pytest.mark.skip(reason=f"needs {reason}"))

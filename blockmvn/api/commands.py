@@ -21,12 +21,14 @@ from blockmvn.engine.dry_run import DryRun
 from blockmvn.engine.options import Options, ProcessMemory, RunOptions, parse_memory, whole_number
 from blockmvn.errors import InputError
 from blockmvn.factors.structured import structure_of
-from blockmvn.formats.hints import Hints, Without
+from blockmvn.formats.hints import Without
 from blockmvn.formats.labels import text_of
+from blockmvn.formats.reader import is_text as is_text
 from blockmvn.formats.reader import read_names
 from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs import covariates
 from blockmvn.inputs.arrays import MatrixLike, is_column, load
+from blockmvn.inputs.arrays import Unopened as Unopened
 from blockmvn.matrices.kernels import Kernel
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
@@ -109,12 +111,10 @@ def is_kernel(matrix: Matrix) -> bool:
     return isinstance(matrix._array.source, Kernel)
 
 
-def columns_in(
-    path: str, names: list[str], index: Any, name: str | None = None, **text: Any
-) -> Any:
-    """Covariates, of numbers or text."""
-    keys = None if index is None else () if str(index[0]).lower() == "false" else tuple(index)
-    return covariates.in_file(path, names, Hints(name, index=keys, index_if_there=True, **text))
+def columns_in(path: str, names: list[str] | None, index: Any, **reading: Any) -> Any:
+    """Covariates, of numbers or text: those named, or all."""
+    hints = Unopened.of(path, index, **reading).hints
+    return covariates.in_file(path, names, hints) if names else covariates.of_file(path, hints)
 
 
 def describe(source: MatrixLike) -> dict[str, Any]:

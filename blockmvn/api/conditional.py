@@ -1,10 +1,12 @@
 """Conditioning on observed variables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack, overload
 
 import numpy as np
 
+from blockmvn import messages
+from blockmvn.api import display
 from blockmvn.api.draws import draw
 from blockmvn.api.keywords import DrawOptions
 from blockmvn.api.matrix import Matrix, as_square, deliver
@@ -14,13 +16,14 @@ from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.inputs.arrays import MatrixLike
+from blockmvn.inputs.conversions import frame_of
 from blockmvn.stats import local_kriging
 from blockmvn.stats.grid_kriging import OnGrid
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled
-from blockmvn.tiles.source import Portable
+from blockmvn.tiles.source import Held, Portable
 from blockmvn.tiles.step import copy
 
 Variables = Iterable[int | str] | int | str
@@ -81,6 +84,79 @@ class Conditional:
     def __repr__(self) -> str:
         d, whole = self._given.d, self._given.sigma.shape[0]
         return f"<blockmvn.Conditional of {d:,} variables given {whole - d:,}>"
+
+    def _repr_html_(self) -> str:
+        given, columns = self._given, {"mean": self._found().mean}
+        if given.variance is not None or not isinstance(given.found, OnGrid):  # else yet to come
+            columns["variance"] = self.variance
+        columns |= given.places.columns() if given.places else {}
+        top = np.column_stack([x[: display.CORNER + 1] for x in columns.values()])
+        rows = given.labels or tuple(map(str, given.rest[: len(top)]))
+        return display.corner(repr(self)[10:-1], Labelled(Held(top), rows=rows, cols=(*columns,)))
+
+    def to_pandas(self) -> Any:
+        """The mean and the variance as a table of pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each variable, named by its label or else by its place in `indices`. The
+            columns are "mean" and "variance", and then from a kernel the coordinates.
+
+        Raises
+        ------
+        BlockMVNError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> sigma = bm.kernel([0, 1, 2], "spherical", range=1)
+        >>> bm.condition(sigma, {1: 5}).to_pandas()
+           mean  variance    x
+        0   0.0       1.0  0.0
+        2   0.0       1.0  2.0
+        """
+        given, columns = self._given, {"mean": self.mean, "variance": self.variance}
+        columns |= given.places.columns() if given.places else {}
+        return frame_of(columns, given.labels, given.rest)
+
+    def to_xarray(self) -> Any:
+        """The mean and the variance as a data set of xarray.
+
+        Returns
+        -------
+        xarray.Dataset
+            With "mean" and "variance" along "variable", and with labels and from a kernel
+            coordinates. On a grid they have the grid's dimensions: a given cell has its value
+            and the variance 0, and a cell that Σ leaves out has NaN.
+
+        Raises
+        ------
+        BlockMVNError
+            If xarray is not installed.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> sigma = bm.kernel(bm.grid([0, 1], [0, 1, 2]), "spherical", range=1)
+        >>> bm.condition(sigma, {4: 5}).to_xarray()["mean"].values.tolist()
+        [[0.0, 0.0, 0.0], [0.0, 5.0, 0.0]]
+        """
+        xarray = messages.require("xarray", "xarray", "to_xarray")
+        given, found = self._given, {"mean": self.mean, "variance": self.variance}
+        if not (given.where and (lattice := given.where.lattice)):
+            columns = given.places.columns() if given.places else {}
+            columns["variable"] = np.array(given.labels or given.rest)
+            along = [{k: ("variable", x) for k, x in part.items()} for part in (found, columns)]
+            return xarray.Dataset(*along)
+        at, values = given.observed()
+        fields = {}
+        for (name, rest), known in zip(found.items(), (values, 0), strict=True):
+            field = np.full(lattice.size, np.nan, rest.dtype)
+            field[given.where.rows[given.rest]], field[given.where.rows[at]] = rest, known
+            fields[name] = lattice.names, field.reshape(lattice.shape)
+        return xarray.Dataset(fields, dict(zip(lattice.names, lattice.axes, strict=True)))
 
     @overload
     def covariance(self, out: None = None, **options: Unpack[RunOptions]) -> Array: ...
@@ -152,8 +228,8 @@ class Conditional:
             Where to write the result; the suffix picks the format. Without it, the result must fit
             in `memory`.
         seed : int, optional
-            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
-            `out` recorded in ``.attrs["seed"]``.
+            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and
+            recorded in the result's ``.attrs["seed"]``.
         start : int, default 0
             The first row to draw, so that separate calls can continue one sample.
         **options
@@ -192,18 +268,19 @@ def computed(conditional: Conditional) -> Conditional:
     return conditional
 
 
-def mean_and_variance(conditional: Conditional, out: Location) -> Any:
-    """Both, as two columns at `out`."""
+def mean_and_variance(conditional: Conditional, out: Location, *, places: bool = False) -> Any:
+    """Both, as two columns at `out`. With `places`, the coordinates follow them."""
     given = conditional._given
+    where = given.places if places else None
+    names = ("mean", "variance", *(where.names if where else ()))
 
     def work(job: Job) -> Result:
         found = given.conditioned(job)
-        table = Portable(np.column_stack([found.mean, found.variances(job)]))
-        target = job.result(Grid.table(given.d, 2, job.tile), table.dtype)
+        columns = [found.mean, found.variances(job), *(where.columns().values() if where else ())]
+        table = Portable(np.column_stack(columns))
+        target = job.result(Grid.table(*table.shape, job.tile), table.dtype)
         job.run(copy("write", table, target))
-        data = Labelled(
-            target, rows=given.labels, cols=("mean", "variance"), dims=("variable", "statistic")
-        )
+        data = Labelled(target, rows=given.labels, cols=names, dims=("variable", "statistic"))
         return Result("condition", {"data": data}, {"d": given.d})
 
     with Call(conditional._options, out).entered():
@@ -213,7 +290,7 @@ def mean_and_variance(conditional: Conditional, out: Location) -> Any:
 @public_call
 def deferred(
     sigma: MatrixLike,
-    given: Variables,
+    given: Variables | Mapping[Any, Any],
     values: MatrixLike,
     *,
     mean: MatrixLike = None,
@@ -229,8 +306,8 @@ def deferred(
 
 def condition(
     sigma: MatrixLike,
-    given: Variables,
-    values: MatrixLike,
+    given: Variables | Mapping[Any, Any],
+    values: MatrixLike = None,
     *,
     mean: MatrixLike = None,
     neighbors: int | None = None,
@@ -247,9 +324,10 @@ def condition(
     ----------
     sigma : path, Matrix or array_like, shape (d, d)
         The covariance of all variables, observed or not. It may be singular.
-    given : int, str, or iterable of int, str or bool
+    given : int, str, iterable of int, str or bool, dict or Series
         The observed variables, by position, by label or as a mask. Some but not all, each once.
-    values : float, path or array_like, shape (m,)
+        Without `values`, a dict or a Series from those variables to their values.
+    values : float, path or array_like, shape (m,), optional
         In the order of `given`, or matched by name if both have names. A scalar serves for one
         given variable only.
     mean : float, path or array_like, shape (d,), optional

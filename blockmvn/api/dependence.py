@@ -170,8 +170,8 @@ def iman_conover(
         Where to write the result; the suffix picks the format. Without it, the result must fit
         in `memory`.
     seed : int, optional
-        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
-        `out` recorded in ``.attrs["seed"]``.
+        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and
+        recorded in the result's ``.attrs["seed"]``.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.

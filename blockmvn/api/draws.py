@@ -46,6 +46,11 @@ def draw(
 ) -> Any:
     n = whole_number("n", n, 0, MOST_ROWS)
     start = whole_number("start", start, 0, MOST_ROWS - n)
+    if start and seed is None:
+        messages.warn(
+            f"start={start} continues the sample of a seed, but there is none, so these rows "
+            "continue nothing. Pass the `seed` of the earlier rows."
+        )
     if margins is not None and mean is not None:
         raise InputError("`margins` set each variable's mean, so leave out `mean`.")
     if sigma.dtype.kind == "c" and (margins is not None or df is not None):
@@ -77,8 +82,10 @@ def draw(
         spreads = np.sqrt(sampler.variances) if shaped else np.ones(0)
         _write(job, sampler, x, Shape(job.seed, start, df, shaped, spreads, center))
         family = ("t" if df else "normal") + " copula" * bool(shaped)
-        found = {} if family == "normal" else {"distribution": family}
-        arrays = with_axes(job, {"data": Labelled(x, cols=labels, dims=TABLE)}, "data", lattice)
+        found: dict[str, Any] = {} if family == "normal" else {"distribution": family}
+        found |= {"df": df} if df else {}
+        arrays = {"data": Labelled(x, cols=labels, dims=TABLE)}
+        arrays = with_axes(job, arrays, "data", lattice, sigma.places)
         if center is not None:
             arrays["mean"] = stored_vector(job, "mean", center, labels)
         return Result(

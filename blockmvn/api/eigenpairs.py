@@ -115,4 +115,4 @@ def eigen(
     request = given.request("eigen", k, k=k)
     result = current_call().perform(request, work, group=True)
     values = result.arrays["values"].source.block()[:, 0]
-    return Eigen(values, returned(result.arrays["data"]), result.facts["residual"])
+    return Eigen(values, returned(result), result.facts["residual"])

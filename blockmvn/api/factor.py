@@ -10,6 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api import display
 from blockmvn.api.factor_methods import FactorMethods
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls.call import Call, current_call, public_call
@@ -161,6 +162,14 @@ class Factor(FactorMethods):
             f"logdet {self.logdet:.10g}, {self._lower.source.dtype}, {where}>"
         )
 
+    def _repr_html_(self) -> str:
+        factor, lower = self._factor, self._lower
+        found = {**factor.facts, "logdet": self.logdet, "dtype": lower.source.dtype}
+        found |= {"d": None, "stored_at": lower.name if lower.path else None}
+        return display.facts(f"Factor of {factor.d:,} variables", found) + display.corner(
+            "L", lower
+        )
+
     @public_call
     def extend(
         self, larger_sigma: MatrixLike, out: Location | None = None, **options: Unpack[RunOptions]
@@ -237,7 +246,7 @@ class Factor(FactorMethods):
                 larger = triangular.extend(job, sigma, factor, lower)
             if warning := advice.on_factoring(name, larger):
                 messages.warn(warning)
-            return to_result(job, larger, unfactored.mean)
+            return to_result(job, larger, unfactored.mean, unfactored.lattice, unfactored.places)
 
         request = unfactored.request("extend", inputs={"factor": self._lower})
         return Factor(call.perform(request, work, group=True), call.options)

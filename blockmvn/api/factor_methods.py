@@ -76,8 +76,8 @@ class FactorMethods:
         mean : float, path or array_like, shape (d,), optional
             By default the mean that came with Σ, as in a SAS table, or else 0.
         seed : int, optional
-            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
-            `out` recorded in ``.attrs["seed"]``.
+            From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and
+            recorded in the result's ``.attrs["seed"]``.
         start : int, default 0
             The first row to draw, so that separate calls can continue one sample.
         margins : distribution, list, mapping or str, optional
@@ -418,7 +418,8 @@ class FactorMethods:
         Returns
         -------
         ndarray or Matrix, shape (d,) or (d, k)
-            In double precision. A `Matrix` if `out` is given.
+            In double precision, with its rows in the order of Σ's variables, whatever order b
+            has. A `Matrix` if `out` is given.
 
         Raises
         ------

@@ -27,7 +27,7 @@ from blockmvn.tiles.grid import Array
 def _factor(unfactored: Unfactored, call: Call, *, reuse: bool = False) -> Factor:
     def work(job: Job) -> Result:
         factor = unfactored.factorize(job, lasting=True)
-        return to_result(job, factor, unfactored.mean, unfactored.lattice)
+        return to_result(job, factor, unfactored.mean, unfactored.lattice, unfactored.places)
 
     request = unfactored.request("cholesky")
     return Factor(call.perform(request, work, group=True, reuse=reuse), call.options)
@@ -170,8 +170,8 @@ def simulate(
     mean : float, path or array_like, shape (d,), optional
         By default the mean that came with Σ, as in a SAS table, or else 0.
     seed : int, optional
-        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and with
-        `out` recorded in ``.attrs["seed"]``.
+        From 0 to 2¹²⁸ − 1. By default one is drawn, logged to the `blockmvn` logger, and
+        recorded in the result's ``.attrs["seed"]``.
     start : int, default 0
         The first row to draw, so that separate calls can continue one sample.
     margins : distribution, list, mapping or str, optional

@@ -1,6 +1,5 @@
 """A fitted model."""
 
-import html
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api import display
 from blockmvn.api.conditional import Conditional, computed
 from blockmvn.api.matrix import Matrix
 from blockmvn.calls import predicting
@@ -22,6 +22,7 @@ from blockmvn.errors import InputError
 from blockmvn.factors.root import Method
 from blockmvn.inputs import operands
 from blockmvn.inputs.arrays import MatrixLike
+from blockmvn.inputs.conversions import frame_of
 from blockmvn.inputs.labelled_array import labelled
 from blockmvn.inputs.problem import Problem
 from blockmvn.matrices import algebra, spatial
@@ -45,6 +46,10 @@ class LeftOut:
     mean: Array
     variance: Array
     labels: list[str] | None
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the columns "mean" and "variance", and any labels as its index."""
+        return frame_of({"mean": self.mean, "variance": self.variance}, self.labels)
 
 
 class Fit:
@@ -165,13 +170,7 @@ class Fit:
         return "\n".join([self._summary(), *lines])
 
     def _repr_html_(self) -> str:
-        rows = [
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for at, row in enumerate(self._rows())
-            for tag in ["td" if at else "th"]
-        ]
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"<table><caption>{self._summary()}</caption>{body}</table>"
+        return display.table(self._summary(), self._rows())
 
     def derived(self, function: Callable[[dict[str, Any]], float]) -> tuple[float, float]:
         """A function of the parameters, and its standard error by the delta method.
@@ -322,7 +321,7 @@ class Fit:
 
         Returns
         -------
-        object with `mean`, `variance` and `labels`
+        object with `mean`, `variance`, `labels` and `to_pandas()`
             In the order of y, without the rows that were dropped. An observation that alone tells
             of a coefficient gets NaN and infinity.
 

@@ -115,6 +115,19 @@ def _listed(name: str, value: Any) -> tuple[Any, ...]:
     return (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
 
 
+def _warn_of_unused(array: Labelled, hints: Hints, from_file: bool) -> None:
+    text = from_file and "header" in array.notes
+    idle = (
+        []
+        if text
+        else [x for x in ("header", "decimal", "encoding") if getattr(hints, x) is not None]
+    )
+    if idle:
+        messages.warn(f"`{idle[0]}` is for text files, and has no effect on {array.name}.")
+    if hints.diagonal == "unit" and not (text and "unit diagonal" in array.notes.get("layout", "")):
+        messages.warn(f"{array.name} is no triangle in a text file, so `diagonal` has no effect.")
+
+
 def open_with(
     source: MatrixLike,
     name: str | None = None,
@@ -148,6 +161,7 @@ def open_with(
             )
         source = source[hints.pick]
     array = opened(source, "the matrix", hints)
+    _warn_of_unused(array, hints, is_path(source))
     if hints.picks:
         array = replace(array, picked=True)
     if triangle:
@@ -392,5 +406,6 @@ def standard_normal(n: int, d: int, *, seed: int, dtype: Any = "float64") -> Mat
     shape = whole_number("n", n, 0, MOST_ROWS), whole_number("d", d, 1, MOST_VARIABLES)
     name = one_of("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "complex128"))
     normals = Normals if name == "float64" else CircularNormals
-    source = normals(*shape, whole_number("seed", seed, 0, 2**128 - 1))
-    return Matrix(Labelled(source, "standard normals", dims=TABLE))
+    seed = whole_number("seed", seed, 0, 2**128 - 1)
+    notes = {"seed": seed}
+    return Matrix(Labelled(normals(*shape, seed), "standard normals", dims=TABLE, notes=notes))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, Unpack, cast, overload
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.api import display
 from blockmvn.api.products import diagonal_of, multiplying
 from blockmvn.calls.call import Call, Work, current_call, public_call
 from blockmvn.calls.request import Request
@@ -18,7 +19,8 @@ from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.inputs import operands, slicing
 from blockmvn.inputs.arrays import MatrixLike, Opened, covariance_from
-from blockmvn.inputs.labelled_array import as_numpy, as_xarray
+from blockmvn.inputs.conversions import as_pandas, as_xarray
+from blockmvn.inputs.labelled_array import as_numpy
 from blockmvn.matrices import algebra
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
@@ -100,6 +102,10 @@ class Matrix(Opened):
         labels = f", labels {messages.listing(array.labels, 3)}" if array.labels else ""
         shape = " × ".join(f"{size:,}" for size in self.shape)
         return f"<blockmvn.Matrix {shape} {self.dtype}, {messages.printable(array.name)}{labels}>"
+
+    def _repr_html_(self) -> str:
+        shape = " × ".join(f"{size:,}" for size in self.shape)
+        return display.corner(f"{self._array.name}: {shape}, {self.dtype}", self._array)
 
     def _is_covariance(self) -> bool:
         array = self._array
@@ -305,7 +311,7 @@ class Matrix(Opened):
         Returns
         -------
         xarray.DataArray
-            Named "data" and backed by `to_dask`, with any labels as coordinates.
+            Named "data" and backed by `to_dask`, with any labels and points as coordinates.
 
         Raises
         ------
@@ -321,6 +327,31 @@ class Matrix(Opened):
         """
         return as_xarray(self.to_dask(), self._array)
 
+    def to_pandas(self) -> Any:
+        """The matrix as a table of pandas. Like a slice, it is read whole.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            With any labels as its index and columns. Labels that are all whole numbers, or all
+            dates, become such. The cells of a grid are named by their coordinates.
+
+        Raises
+        ------
+        BlockMVNError
+            If pandas is not installed, or the machine cannot hold the matrix.
+
+        Examples
+        --------
+        >>> import blockmvn as bm
+        >>> float((2 * bm.identity(["a", "b"])).to_pandas().loc["b", "b"])
+        2.0
+        """
+        array = self._array
+        if array.dimensions == SQUARE and array.ndim == 2 and not self._is_root:
+            array = replace(array, rows=array.rows or array.cols, cols=array.cols or array.rows)
+        return as_pandas(self[...], array)
+
     @public_call
     def save(self, out: Location, **options: Unpack[RunOptions]) -> "Matrix":
         """Write the matrix to a file or a store, a tile at a time.
@@ -329,7 +360,7 @@ class Matrix(Opened):
         ----------
         out : path or URL
             The suffix picks the format: .npy, .csv, .tsv, .txt (the last three also with .gz),
-            .parquet, .nc, .h5 or .hdf5. Any other gives Zarr.
+            .parquet, .xlsx, .nc, .h5 or .hdf5. Any other gives Zarr.
         **options
             `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
             "Run options" in docs/reference.md.
@@ -371,11 +402,12 @@ def _saved(array: Labelled, call: Call) -> Labelled:
         grid = fixed_table(height, width) if lattice else grid
         target = job.result(grid, dtype, vector=array.ndim == 1, lattice=lattice)
         job.run(copy("write", job.admit(source, target.grid), target))
-        saved = replace(array, source=target, stated_precision=precision, lattice=None)
+        saved = replace(array, source=target, stated_precision=precision, lattice=None, places=None)
         if square and not (array.rows and array.cols):
             saved = replace(saved, rows=array.labels, cols=array.labels)
         arrays = with_mean(job, {"data": saved}, array.mean)
-        return Result("matrix", with_axes(job, arrays, "data", lattice))
+        places = array.places if array.dimensions == TABLE else None
+        return Result("matrix", with_axes(job, arrays, "data", lattice, places))
 
     workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)
     return call.perform(Request("save", workload, {"matrix": array}), work).arrays["data"]
@@ -386,12 +418,14 @@ def as_square(source: Source, labels: Labels | None, *name: str, **facts: Any) -
     return Labelled(source, *name, rows=labels, cols=labels, dims=SQUARE, **facts)
 
 
-def returned(array: Labelled) -> Any:
+def returned(result: Result, name: str = "data") -> Any:
     """A Matrix if the current call's result went to `out`, else a NumPy array."""
-    call = current_call()
-    return as_numpy(array) if call.out is None else Matrix(array, replace(call.options, tile=None))
+    call, array = current_call(), result.arrays[name]
+    if call.out is None:
+        return as_numpy(array, result.facts)
+    return Matrix(array, replace(call.options, tile=None))
 
 
 def deliver(request: Request, work: Work) -> Any:
     """Perform the current call, whose result is one array."""
-    return returned(current_call().perform(request, work).arrays["data"])
+    return returned(current_call().perform(request, work))

@@ -197,5 +197,5 @@ def block_ldl(
         return Result("block_ldl", arrays)
 
     request = unfactored.request("block_ldl", returns=unfactored.d**2 - p * q, leading=p)
-    arrays = current_call().perform(request, work, group=True).arrays
-    return BlockLDL(**{name: returned(array) for name, array in arrays.items()})
+    result = current_call().perform(request, work, group=True)
+    return BlockLDL(**{name: returned(result, name) for name in result.arrays})

@@ -1,33 +1,46 @@
 """Gathers the few numbers that a picture needs, and writes it."""
 
 import os
+import re
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 
+from blockmvn import messages
 from blockmvn.api.conditional import Conditional, Variables
-from blockmvn.api.factor import as_factor
+from blockmvn.api.factor import Factor, as_factor
 from blockmvn.api.fit import Fit
 from blockmvn.api.fitting import as_fit
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.guard import check_output
 from blockmvn.calls.request import Request
 from blockmvn.engine.budget import Workload
-from blockmvn.engine.options import RunOptions, whole_number
+from blockmvn.engine.job import Job
+from blockmvn.engine.options import RunOptions, switch, whole_number
 from blockmvn.errors import InputError
 from blockmvn.formats import model_pictures, pictures
+from blockmvn.formats.pictures import Canvas
 from blockmvn.inputs.alignment import matching, positions_of
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, in_memory, load, one_of, real
-from blockmvn.matrices.kernels import off_sphere
+from blockmvn.matrices.validation import diagonal
+from blockmvn.stats.ellipses import LEVELS, ellipses
 from blockmvn.stats.fitting.variogram import variogram
-from blockmvn.stats.thumbnail import pooled
+from blockmvn.stats.thumbnail import thumbnail
 from blockmvn.storage.locations import Location, folder_at
-from blockmvn.tiles.grid import Array
+from blockmvn.tiles.grid import Array, Axis, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
+from blockmvn.tiles.places import Places
 from blockmvn.tiles.views import Finite
 
 KINDS = ("scatter", "whitening", "heatmap", "map")
-_PIXELS = 600
+_TAKES = {
+    "scatter": ("variables", "sigma"),
+    "whitening": ("variables", "sigma"),
+    "heatmap": ("correlation",),
+    "map": ("points", "row"),
+    "prediction": (),
+}
 _DOTS = 5000
 
 
@@ -47,7 +60,7 @@ def _pair_covariance(sigma: MatrixLike, table: Labelled, pair: Array) -> Array:
 
 
 def _scatter(
-    table: Labelled, variables: Variables | None, sigma: MatrixLike, whitened: bool
+    canvas: Canvas, table: Labelled, variables: Variables | None, sigma: MatrixLike, whitened: bool
 ) -> Any:
     n, d = real(table, "a scatter plot").source.shape
     pair = positions_of((0, 1) if variables is None else variables, "variables", d, table.cols)
@@ -55,16 +68,29 @@ def _scatter(
         raise InputError("a scatter plot needs two `variables` and at least three rows.")
     finite = Finite(table.source, table.name)
     dots = finite.take(np.arange(min(n, _DOTS)), pair).block().astype(np.float64)
-    covariance = np.cov(dots.T) if sigma is None else _pair_covariance(sigma, table, pair)
+    shape = None if sigma is None else _pair_covariance(sigma, table, pair)
+    family, df = table.notes.get("distribution", ""), table.notes.get("df")
+    if shape is not None and (family.endswith("copula") or (family and not df)):
+        messages.warn(
+            f"Σ does not give the spread of these samples, whose distribution is a {family}. The "
+            "ellipses follow the samples instead: leave out `sigma`."
+        )
+        shape = None
     names = [table.cols[at] if table.cols else f"variable {at}" for at in pair]
     title = f"{len(dots):,} of {n:,} samples" if n > len(dots) else f"{n:,} samples"
-    return pictures.scatter(dots, covariance, names, title, whitened)
+    return pictures.scatter(canvas, dots, ellipses(dots, shape, df), LEVELS, names, title, whitened)
 
 
 def _places(
-    points: MatrixLike, d: int, labels: Labels | None, name: str
-) -> tuple[Array, Labels | None]:
+    points: MatrixLike, own: Places | None, d: int, labels: Labels | None, name: str
+) -> tuple[Array, Labels]:
     """Their coordinates in the order of the variables, and the names of those."""
+    if points is None:
+        if own is None or len(own.names) > 2:
+            raise InputError(
+                "a map needs `points` of one or two coordinates, one for each variable."
+            )
+        return np.column_stack(list(own.columns().values())), own.names
     places = real(load(points, "points"), "a map")
     if places.source.shape not in ((d, 1), (d, 2)):
         raise InputError(
@@ -72,76 +98,132 @@ def _places(
             "one or two coordinates. Pick them with `columns`."
         )
     order = matching(places.rows, labels, places.name, name)
-    return in_memory(places).reshape(d, -1)[slice(None) if order is None else order], places.cols
+    coordinates = in_memory(places).reshape(d, -1)[slice(None) if order is None else order]
+    return coordinates, places.cols or ("x", "y")[: coordinates.shape[1]]
 
 
-def _map(table: Labelled, points: MatrixLike, row: int) -> Any:
-    if points is None:
-        raise InputError("a map needs `points`, one for each variable.")
-    source = real(table, "a map").source
-    if table.ndim == 1 or table.dimensions[0] == "variable" != table.dimensions[1][:8]:
+def _is_prediction(table: Labelled) -> bool:
+    """As `krige` writes one, with the coordinates in its last columns."""
+    return table.source.shape[1] in (3, 4) and tuple(table.cols or ())[:2] == ("mean", "variance")
+
+
+def _map(canvas: Canvas, table: Labelled, points: MatrixLike, row: int) -> Any:
+    source, own = real(table, "a map").source, table.places
+    if lattice := table.lattice:
+        own = Places(lattice.names, lambda at: lattice.coordinates()[:, at])
+    by_rows = table.dimensions[0] == "variable" != table.dimensions[1][:8]
+    if table.ndim == 1 or by_rows or _is_prediction(table):
         row = whole_number("row", row, 0, source.shape[1] - 1)
         values = source.block(None, slice(row, row + 1))[:, 0]
         labels = table.rows
-        title = table.cols[row] if table.cols else table.name
+        title = table.cols[row] if table.cols else _title(table)
     else:
         row = whole_number("row", row, 0, source.shape[0] - 1)
         values = source.block(slice(row, row + 1))[0]
         labels = table.cols
         title = f"sample {row}"
-    coordinates, names = _places(points, len(values), labels, table.name)
-    return pictures.field(coordinates, values, names, title)
+    coordinates, names = _places(points, own, len(values), labels, table.name)
+    return pictures.field(canvas, coordinates, values, names, title)
 
 
-def _of_array(
-    array: Labelled,
-    factor: bool,
-    kind: str | None,
-    variables: Variables | None,
-    sigma: MatrixLike,
-    points: MatrixLike,
-    row: int,
+def _title(array: Labelled) -> str:
+    name = re.split(r"[/\\]", array.name.partition("?")[0].rstrip("/\\"))[-1] or array.name
+    return name if len(name) <= 40 else f"{name[:19]}…{name[-20:]}"
+
+
+def _heatmap(
+    canvas: Canvas, array: Labelled, factor: Factor | None, correlation: bool | None
 ) -> Any:
+    (height, width), source = array.source.shape, array.source
+    square = array.ndim == 2 and height == width and array.dimensions == SQUARE
+    if correlation and not (square or factor):
+        raise InputError(
+            f"{array.name} is no covariance, so it has no `correlation` to draw. Get one from a "
+            "table with `covariance`."
+        )
+
+    def work(job: Job) -> tuple[Array, bool]:
+        if factor or not square or correlation is False:
+            ready, variances = source, factor._factor.variances if factor else np.ones(0)
+        else:
+            ready = job.admit(source, Grid.table(height, width, job.tile))
+            variances = diagonal(job, ready, Axis.regular(height, job.tile)).real
+        return thumbnail(job, ready, variances, correlation, both_sides=not factor)
+
+    workload = Workload(width, [source], returns=pictures.NBYTES, rows=height)
+    image, scaled = current_call().compute(Request("plot", workload, {"source": array}), work)
+    what = ("L of the correlations" if factor else "correlation") if scaled else "entry"
+    title = "L" if factor and not array.path else _title(array)
+    return pictures.heatmap(canvas, image, array, what, title)
+
+
+def _kind_of(array: Labelled, factor: bool, given: Mapping[str, Any]) -> str:
+    if "points" in given or (array.lattice and not factor and "variables" not in given):
+        return "map"
+    if "correlation" in given:
+        return "heatmap"
+    if _is_prediction(array) and "variables" not in given:
+        return "prediction"
+    table = array.dimensions != SQUARE and not factor and array.source.shape[1] > 1
+    return "scatter" if table or given.get("variables") is not None else "heatmap"
+
+
+def _of_array(canvas: Canvas, array: Labelled, factor: Factor | None, given: dict[str, Any]) -> Any:
     if not all(array.source.shape):
         raise InputError(f"{array.name} is empty, so there is nothing to draw.")
-    if kind is None:
-        table = array.dimensions != SQUARE and not factor and array.source.shape[1] > 1
-        kind = "map" if points is not None else "scatter" if table or variables else "heatmap"
-    pictures.load()
-    if one_of("kind", kind, KINDS) == "heatmap":
-        height, width = array.source.shape
-        workload = Workload(width, [array.source], returns=pictures.NBYTES, rows=height)
-        image = current_call().compute(
-            Request("plot", workload, {"source": array}),
-            lambda job: pooled(job, array.source, _PIXELS),
-        )
-        return pictures.heatmap(image, array)
+    kind = (
+        one_of("kind", given.pop("kind"), KINDS)
+        if "kind" in given
+        else _kind_of(array, bool(factor), given)
+    )
+    for name in sorted(set(given) - set(_TAKES[kind])):
+        if name == "correlation":
+            raise InputError(f"`correlation` goes with a heat map, and this is a {kind} plot.")
+        messages.warn(f"`{name}` has no effect on a {kind} plot. Leave it out, or give `kind`.")
+    if kind == "heatmap":
+        return _heatmap(canvas, array, factor, given.get("correlation"))
     if kind == "map":
-        return _map(array, points, row)
-    return _scatter(array, variables, sigma, kind == "whitening")
+        return _map(canvas, array, given.get("points"), given.get("row", 0))
+    if kind == "prediction":
+        table, names = in_memory(array), (array.cols or ())[2:]
+        return model_pictures.prediction(
+            canvas, table[:, 2:], names, table[:, 0], np.sqrt(table[:, 1])
+        )
+    return _scatter(canvas, array, given.get("variables"), given.get("sigma"), kind == "whitening")
 
 
-def _of_fit(fit: Fit, options: RunOptions) -> Any:
+def _of_fit(canvas: Canvas, fit: Fit, options: RunOptions) -> Any:
     problem, found = fit._problem, None
     if problem.model.kernels:
         residuals = problem.y - problem.mean - np.asarray(fit.coefficients) @ problem.x
         found = variogram(problem.model, fit._values, residuals)
     left = fit.leave_one_out(**options)
     return model_pictures.fit(
-        fit._summary(), found, problem.y[problem.back], left.mean, left.variance
+        canvas, fit._summary(), found, problem.y[problem.back], left.mean, left.variance
     )
 
 
-def _of_prediction(source: Conditional, points: MatrixLike) -> Any:
-    where, names = source._given.where, None
-    if points is not None:
-        coordinates, names = _places(points, len(source.mean), source.labels, "the prediction")
-    elif where:
-        coordinates, names = where.coordinates[where.rows], where.names
-        coordinates = off_sphere(coordinates) if where.on_sphere else coordinates
-    if (points is None and not where) or coordinates.shape[1] > 2:
-        raise InputError("a map needs `points` of one or two coordinates, one for each variable.")
-    return model_pictures.prediction(coordinates, names, source.mean, np.sqrt(source.variance))
+def _of_prediction(canvas: Canvas, source: Conditional, points: MatrixLike) -> Any:
+    given = source._given
+    coordinates, names = _places(points, given.places, given.d, given.labels, "the prediction")
+    return model_pictures.prediction(
+        canvas, coordinates, names, source.mean, np.sqrt(source.variance)
+    )
+
+
+def _write(figure: Any, out: Location, kind: str) -> None:
+    place = folder_at(out)
+    data = pictures.render(figure, kind)
+    parent, _, name = place.path.rpartition("/")
+    folder = place.at(parent or "/")
+    if place.names() or (
+        folder.exists(name) and not current_call().options.overwrite and folder.read(name) != data
+    ):
+        raise InputError(
+            f"{out} already exists. Choose another output, or replace a picture with `overwrite`."
+        )
+    folder.make()
+    folder.put(name, data)
 
 
 @public_call
@@ -154,6 +236,9 @@ def plot(
     sigma: MatrixLike = None,
     points: MatrixLike = None,
     row: int = 0,
+    correlation: bool | None = None,
+    ax: Any = None,
+    title: str | None = None,
     **options: Unpack[RunOptions],
 ) -> Any:
     """Draw samples, a matrix, a factor, a fit or a prediction. It needs the `plot` extra.
@@ -169,16 +254,24 @@ def plot(
     kind : {"scatter", "whitening", "heatmap", "map"}, optional
         Two variables in the first 5,000 rows, with their 50%, 90% and 99% ellipses; the same
         beside that pair whitened; the means of at most 600 × 600 blocks; or one row over `points`.
-        By default a map if there are `points`, a scatter plot for a table or if there are
-        `variables`, and else a heat map.
+        By default a map if there are `points` or a grid, a scatter plot for a table or if there
+        are `variables`, and else a heat map.
     variables : pair of int or str, optional
         The two to scatter, by position or by label. By default the first two.
     sigma : path, Matrix, array_like or Factor, optional
-        The covariance of the ellipses. By default that of the rows drawn.
+        The covariance of the ellipses, or for t samples their shape. By default they follow the
+        rows drawn.
     points : path or array_like, shape (d, 1) or (d, 2), optional
-        For a map, where each variable is.
+        For a map, where each variable is. The results of a kernel know that.
     row : int, default 0
         For a map, the sample to show; or the column, if the rows of `source` are the variables.
+    correlation : bool, optional
+        Whether a heat map shows correlations. By default it does if the variances differ by more
+        than a factor of 100, and its colour bar says so.
+    ax : matplotlib.axes.Axes or a list of them, optional
+        Where to draw, one for each panel. A fit or a prediction draws as many as it is given.
+    title : str, optional
+        In place of the picture's own.
     **options
         `memory`, `workers`, `tile`, `scheduler`, `scratch`, `progress` and `overwrite`: see
         "Run options" in docs/reference.md.
@@ -202,42 +295,33 @@ def plot(
     >>> Path("sigma.png").read_bytes()[1:4]
     b'PNG'
     """
-    call, fit = current_call(), as_fit(source)
+    fit = as_fit(source)
     suffix = os.path.splitext("" if out is None else folder_at(out).path)[1].lower()
     if out is not None:
         one_of("the suffix of `out`", suffix, (".png", ".svg"))
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be text, not {title!r:.60}.")
+    every = {"kind": kind, "variables": variables, "sigma": sigma, "points": points}
+    every |= {
+        "row": row or None,
+        "correlation": None if correlation is None else switch("correlation", correlation),
+    }
+    given = {name: value for name, value in every.items() if value is not None}
+    canvas = Canvas(ax, title)
+    pictures.load()
     if fit or isinstance(source, Conditional):
-        for name, value in {
-            "kind": kind,
-            "variables": variables,
-            "sigma": sigma,
-            "row": row or None,
-            "points": points if fit else None,
-        }.items():
-            if value is not None:
-                raise InputError(
-                    f"a fit or a prediction has its own picture, so leave out `{name}`."
-                )
-        pictures.load()
-        figure = _of_fit(fit, options) if fit else _of_prediction(source, points)
+        if stray := [name for name in given if fit or name != "points"]:
+            raise InputError(
+                f"a fit or a prediction has its own picture, so leave out `{stray[0]}`."
+            )
+        figure = _of_fit(canvas, fit, options) if fit else _of_prediction(canvas, source, points)
     else:
         factor = as_factor(source)
         array = factor._lower if factor else load(source, "the matrix")
         if out is not None:
             check_output(folder_at(out), str(out), {"source": array})
-        figure = _of_array(array, bool(factor), kind, variables, sigma, points, row)
+        figure = _of_array(canvas, array, factor, given)
     if out is None:
         return figure
-    place = folder_at(out)
-    data = pictures.render(figure, suffix[1:])
-    parent, _, name = place.path.rpartition("/")
-    folder = place.at(parent or "/")
-    if place.names() or (
-        folder.exists(name) and not call.options.overwrite and folder.read(name) != data
-    ):
-        raise InputError(
-            f"{out} already exists. Choose another output, or replace a picture with `overwrite`."
-        )
-    folder.make()
-    folder.put(name, data)
+    _write(figure, out, suffix[1:])
     return None

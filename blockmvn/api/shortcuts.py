@@ -17,7 +17,7 @@ from blockmvn.calls.stored_factor import to_result
 from blockmvn.engine.budget import ONE_TILE
 from blockmvn.engine.replay import Holding
 from blockmvn.factors import one_tile
-from blockmvn.inputs.labelled_array import labelled
+from blockmvn.inputs.labelled_array import drawn, labelled
 from blockmvn.matrices.normals import MOST_ROWS, Normals
 from blockmvn.stats import whitening
 from blockmvn.storage.memory import MemoryTiles
@@ -122,16 +122,19 @@ def simulate(
     if not (
         _is_whole(n, 1, table_height(d, d))
         and _is_whole(start, 0, MOST_ROWS - n)
-        and (seed is None or _is_whole(seed, 0, 2**128 - 1))
+        and ((seed is None and not start) or _is_whole(seed, 0, 2**128 - 1))
         and (mean is None or _is_vector(mean, d))
     ):
         return None
     with single_thread(max(n, d) * d * d):
         if (found := one_tile.factored(sigma)) is None:
             return None
-        z = Normals(n, d, drawn_seed() if seed is None else seed, start).block()
+        seed = drawn_seed() if seed is None else seed
+        z = Normals(n, d, seed, start).block()
         x = np.zeros((n, d))
         add_product(x, z, found.lower.T, +1.0, upper=True)
     if mean is not None:
         add_to_rows(x, mean)
-    return x
+    return drawn(
+        x, {"d": d, "rank": d, "logdet": found.logdet, "n": n, "start": start, "seed": seed}
+    )

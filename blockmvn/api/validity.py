@@ -178,9 +178,9 @@ def repair(
             "distance": found.distance,
             "alpha": found.alpha,
         }
-        data = as_square(target, labels, notes=facts)
+        data = as_square(target, labels)
         return Result("repair", with_mean(job, {"data": data}, unfactored.mean), facts)
 
     request = unfactored.request("repair", returns=d * d, method=method, min_eigenvalue=floor)
-    array = current_call().perform(request, work).arrays["data"]
-    return Repair(returned(array), array.notes["distance"], array.notes["alpha"])
+    result = current_call().perform(request, work)
+    return Repair(returned(result), result.facts["distance"], result.facts["alpha"])

@@ -13,10 +13,10 @@ from blockmvn.errors import InputError
 from blockmvn.factors import advice
 from blockmvn.factors.root import Factorization, Method
 from blockmvn.factors.structured import structure_of
-from blockmvn.inputs.alignment import positions_of, warn_if_indexed_by_position
+from blockmvn.inputs.alignment import keys_and_values, positions_of, warn_if_indexed_by_position
 from blockmvn.inputs.arrays import MatrixLike, covariance_from, vector_from
 from blockmvn.inputs.lattices import by_cell, lattice_behind
-from blockmvn.inputs.points import nearby
+from blockmvn.inputs.points import nearby, places_of
 from blockmvn.matrices import spatial
 from blockmvn.matrices.precision import Precision
 from blockmvn.matrices.stationary import stationary
@@ -44,7 +44,7 @@ class Given(Distribution):
     rest: Array
     """The positions that the user knows the others by."""
     where: Points | None = None
-    """Where they lie."""
+    """Where the variables lie among which `rest` counts."""
     neighbors: int | None = None
     points: Labelled | None = None
     found: Conditioned | None = field(default=None, init=False)
@@ -87,6 +87,10 @@ class Given(Distribution):
     def own_mean(self) -> Array | None:
         return self.found.mean if self.found else None
 
+    def observed(self) -> tuple[Array, Array]:
+        """The positions beside `rest` whose values are known, and those values."""
+        return np.zeros(0, int), np.zeros(0)
+
 
 class Observed(Given):
     """The arguments of `condition`."""
@@ -105,6 +109,8 @@ class Observed(Given):
         if points is not None and neighbors is None:
             raise InputError("`points` say where to look for `neighbors`, so give those too.")
         self.neighbors, self.points = nearby(self.sigma, neighbors, points)
+        if values is None:
+            given, values = keys_and_values(given, labels)
         if getattr(given, "dtype", None) == np.bool_:
             given = by_cell(given, lattice)
         self.given = positions_of(given, "given", d, labels)
@@ -143,12 +149,16 @@ class Observed(Given):
             span=d,
             sigma=self.sigma,
             rest=self.rest,
-            where=self.sigma.source.points and self.sigma.source.points.take(self.rest, self.rest),
+            where=self.sigma.source.points,
+            places=places_of(self.sigma.source.points, self.rest),
             neighbors=self.neighbors,
             points=self.points,
             banded=bool(self.neighbors or self.on_grid)
             or structure in ("precision", "diagonal plus low rank"),
         )
+
+    def observed(self) -> tuple[Array, Array]:
+        return self.given, self.values.source.block()[:, 0]
 
     def _condition(self, job: Job) -> Conditioned:
         order, source = np.argsort(self.given), self.sigma.source

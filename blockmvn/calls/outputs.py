@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -19,7 +20,7 @@ from blockmvn.engine.job import Job
 from blockmvn.errors import BlockMVNError, InputError, StorageError
 from blockmvn.formats.hints import Hints
 from blockmvn.formats.reader import open_path
-from blockmvn.formats.writer import Writer, writer_for
+from blockmvn.formats.writer import SUFFIXES, Writer, writer_for
 from blockmvn.storage.attributes import leave_note, read_note
 from blockmvn.storage.chunks import StoredTiles
 from blockmvn.storage.draft import Draft, is_vacant
@@ -32,6 +33,9 @@ from blockmvn.storage.temporary import TemporaryFolder
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, as_column
 from blockmvn.tiles.source import DType, Held, Source
+
+_SUFFIX = re.compile(r"(?<=[^/\\])(\.[a-z][a-z0-9]{0,9})/?$", re.I | re.A)
+"""What looks like the name of a format, as the end of run.1 or nu0.5 does not."""
 
 
 class Output(ABC):
@@ -71,6 +75,14 @@ class ZarrOutput(Output):
         return ours
 
     def prepare(self, job: Job) -> None:
+        suffix = _SUFFIX.search(self.name)
+        if self.name == "-" or (suffix and suffix[1].lower() != ".zarr"):
+            why = (
+                f"blockmvn cannot write {suffix[1]} files"
+                if suffix
+                else "results cannot go to stdout"
+            )
+            messages.warn(f"{why}, so {self.name} is a Zarr folder. The suffixes are {SUFFIXES}.")
         if not (record := read_record(self.folder)):
             return
         try:
@@ -220,6 +232,7 @@ def _reopened(path: str, shape: Sequence[int]) -> Labelled:
 class _Lazy(Source):
     """A file that was just written. Parsing it again waits until someone reads it."""
 
+    laborious = True
     portable = False
 
     def __init__(self, path: str, written: Labelled) -> None:

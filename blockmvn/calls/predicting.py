@@ -1,6 +1,5 @@
 """Predictions from a model, as calls see them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from blockmvn.inputs.alignment import within
 from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.inputs.covariates import columns_of
 from blockmvn.inputs.lattices import lattice_of
-from blockmvn.inputs.points import coordinates_of, labels_of_points, places_like
+from blockmvn.inputs.points import coordinates_of, labels_of_points, places_like, places_of
 from blockmvn.inputs.problem import Problem
 from blockmvn.matrices import spatial
 from blockmvn.matrices.joint import Joint
@@ -59,6 +58,7 @@ class Prediction(Given):
             sigma=sigma,
             rest=np.arange(len(targets.twins)),
             neighbors=neighbors,
+            places=places_of(known["where"]),
             **known,
         )
 
@@ -131,12 +131,10 @@ def at_places(
         )
     basis = problem.in_basis(problem.design.matrix(columns, count, called))
     joint, twins = joining.with_places(problem.model, values, coordinates, smooth)
-    assert joint.points
-    own = np.arange(len(problem.y), joint.shape[0])
-    where = replace(joint.points.take(own, own), names=kernel.points.names or table.cols)
-    if lattice:
-        own -= own[0]
-        where = Points(coordinates, own, own, lattice, lattice.names, where.on_sphere)
+    # As the user gave them: longitudes do not come back from the sphere with their own turn.
+    own = table.source.block().astype(np.float64) if kernel.points.on_sphere else coordinates
+    every = np.arange(count)
+    where = Points(own, every, every, lattice, kernel.points.names or table.cols)
     targets = Targets(basis, float(problem.mean), twins)
     known = {"labels": labels, "where": where, "lattice": None if labels else lattice}
     return Prediction(problem, values, neighbors, joint, targets, paths, **known)

@@ -93,7 +93,8 @@ class Identity:
                 why = "without a seed, each run differs"
             if not why:
                 result = out.open()
-                messages.log.info(f"{out.name} is already there, from the same job: nothing to do")
+                notice = f"{out.name} is already there, from the same job: nothing to do"
+                messages.log.info(notice, extra={"reused": out.name})
                 return result
             if not overwrite:
                 raise InputError(

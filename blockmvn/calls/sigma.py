@@ -28,7 +28,7 @@ from blockmvn.inputs.arrays import (
     real,
 )
 from blockmvn.inputs.lattices import by_cell, lattice_behind
-from blockmvn.inputs.points import nearby
+from blockmvn.inputs.points import nearby, places_of
 from blockmvn.matrices import spatial
 from blockmvn.matrices.stationary import stationary
 from blockmvn.matrices.validation import lower_share, validated
@@ -37,6 +37,7 @@ from blockmvn.stats.sampling import Colored, Sampler
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled, Labels
 from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.places import Places
 from blockmvn.tiles.source import DType
 
 Inputs = dict[str, Labelled | None]
@@ -55,6 +56,8 @@ class Distribution(ABC):
     """The means that came with the covariance."""
     lattice: Lattice | None = None
     """The grid whose cells the variables are."""
+    places: Places | None = None
+    """Where they lie."""
     tile: int | None = None
     width: int | None = None
     """The rank, if it is known."""
@@ -159,6 +162,7 @@ class Factored(Sigma):
             inputs={"factor": lower},
             mean=lower.mean,
             lattice=lower.lattice,
+            places=lower.places,
             tile=factor.tile,
             width=factor.rank,
             banded=factor.root.layout() is not None,
@@ -245,6 +249,7 @@ class Unfactored(Sigma):
             | ({"neighbors": neighbors} if neighbors else {}),
             mean=self.matrix.mean,
             lattice=lattice_behind(self.matrix),
+            places=places_of(source.points),
             tolerance=tolerance,
             banded=bool(neighbors) or structured.may_apply(source, self.method),
         )

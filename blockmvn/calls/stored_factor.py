@@ -10,8 +10,12 @@ from blockmvn.storage.result import Result
 from blockmvn.tiles.grid import STRIP, Array, Grid
 from blockmvn.tiles.labelled import SQUARE, Labelled, Labels
 from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.places import Places
 from blockmvn.tiles.source import Portable
 from blockmvn.tiles.step import copy
+
+_MOST_COORDINATES = 4
+"""Space and time. More are features, which may well outweigh the result."""
 
 
 def stored_vector(
@@ -36,14 +40,23 @@ def with_mean(job: Job, arrays: dict[str, Labelled], mean: Array | None) -> dict
 
 
 def with_axes(
-    job: Job, arrays: dict[str, Labelled], name: str, lattice: Lattice | None
+    job: Job, arrays: dict[str, Labelled], name: str, lattice: Lattice | None, places: Places | None
 ) -> dict[str, Labelled]:
-    """The array `name` has the cells of this grid as its variables. The axes go beside it."""
-    if lattice is None:
+    """The variables of the array `name` are the cells of this grid, or else lie at these places.
+
+    Their coordinates go beside it.
+    """
+    if lattice:
+        axes = zip(lattice.names, lattice.axes, strict=True)
+        stored = {dim: stored_vector(job, dim, axis, None, dim) for dim, axis in axes}
+        return {**arrays, name: replace(arrays[name], lattice=lattice), **stored}
+    if places is None or len(places.names) > _MOST_COORDINATES:
         return arrays
-    axes = zip(lattice.names, lattice.axes, strict=True)
-    stored = {dim: stored_vector(job, dim, axis, None, dim) for dim, axis in axes}
-    return {**arrays, name: replace(arrays[name], lattice=lattice), **stored}
+    stored = {
+        key: stored_vector(job, key, places.column(at), None)
+        for at, key in enumerate(places.names if job.workspace.keeps else ())
+    }
+    return {**arrays, name: replace(arrays[name], places=places), **stored}
 
 
 def vector_of(result: Result, name: str) -> Array | None:
@@ -51,7 +64,11 @@ def vector_of(result: Result, name: str) -> Array | None:
 
 
 def to_result(
-    job: Job, factor: Factorization, mean: Array | None, lattice: Lattice | None = None
+    job: Job,
+    factor: Factorization,
+    mean: Array | None,
+    lattice: Lattice | None = None,
+    places: Places | None = None,
 ) -> Result:
     labels, arrays = factor.labels, factor.root.arrays()
     for name, array in arrays.items():
@@ -63,7 +80,7 @@ def to_result(
     for name, values in {"variance": factor.variances, "mean": mean, "slack": factor.slack}.items():
         if values is not None:
             arrays[name] = stored_vector(job, name, values, labels)
-    arrays = with_axes(job, arrays, "variance", lattice)
+    arrays = with_axes(job, arrays, "variance", lattice, places)
     bound = None if "divergence" in factor.root.facts else factor.error
     found = {**factor.facts, "tile": factor.tile, "error_bound": bound}
     if factor.accuracy > EPS:
@@ -94,8 +111,8 @@ def lower_of(result: Result, factor: Factorization) -> Labelled:
     stored, root = result.arrays[next(iter(factor.root.arrays()))], factor.root
     lower = replace(stored, source=root.matrix(), rows=factor.labels, ndim=2)
     notes = {key: x for key, x in {**lower.notes, **result.facts}.items() if key != "layout"}
-    lattice = result.arrays["variance"].lattice
-    lower = replace(lower, notes=notes, mean=vector_of(result, "mean"), lattice=lattice)
+    variance, mean = result.arrays["variance"], vector_of(result, "mean")
+    lower = replace(lower, notes=notes, mean=mean, lattice=variance.lattice, places=variance.places)
     if root.triangular:
         return replace(lower, cols=factor.labels, dims=SQUARE)
     return replace(lower, dims=("variable", "component"))

@@ -33,7 +33,7 @@ def _values(args: Arguments) -> Any:
             return [float(item) for item in args["values"].split(",")]
         except ValueError:
             pass
-    picks = args.value_column and not isinstance(args["values"], bm.Matrix)
+    picks = isinstance(args["values"], str) and args.value_column
     return bm.open(args["values"], columns=args.value_column) if picks else args["values"]
 
 
@@ -56,6 +56,7 @@ def _values(args: Arguments) -> Any:
     flags.out("the result: by default the columns mean and variance"),
     click.option("-n", "--n", "n", type=int, help="Write this many conditional samples."),
     flags.seed,
+    flags.start,
     click.option("--covariance", is_flag=True, help="Write the conditional covariance."),
     flags.nearby,
     flags.matrix_or_kernel,
@@ -66,10 +67,12 @@ def condition(args: Arguments) -> Report:
 
     if args.covariance and args.n is not None:
         raise click.UsageError("Choose either -n or --covariance.")
+    if args.n is None:
+        args.refuse(["start"], "goes with -n")
     sigma, settings = args.matrix_or_kernel(args.sigma), args.given("mean", "neighbors", "points")
     given = deferred(sigma, args["given"], _values(args), **settings, **args.run)
     if args.n is not None:
-        return args.write(given.sample, args.n, seed=args.seed)
+        return args.write(given.sample, args.n, **args.given("seed", "start"))
     if args.covariance:
         return args.write(given.covariance)
     return args.written(mean_and_variance(given, args.out))

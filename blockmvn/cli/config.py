@@ -1,14 +1,22 @@
 """`blockmvn run`: commands written down in a TOML file."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, cli, command
+from blockmvn.cli.command import Arguments, Invocation, Report, cli, command
+from blockmvn.cli.reports import as_object
 from blockmvn.cli.toml_file import load, refuse_unknown
+
+
+class _Step(NamedTuple):
+    name: str
+    command: click.Command
+    values: dict[str, Any]
+    shared: set[str]
 
 
 def _commands(group: Any, prefix: str = "") -> dict[str, click.Command]:
@@ -49,7 +57,7 @@ def _value(param: click.Parameter, value: Any, folder: str, where: str) -> Any:
         raise bm.BlockMVNError(f"{where}: {param.name}: {error.message}") from None
 
 
-def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, dict[str, Any]]]:
+def _steps(path: str, overrides: dict[str, Any]) -> list[_Step]:
     """Every step with its values, all checked before the first one runs."""
     shared = load(path)
     commands = _commands(cli)
@@ -71,7 +79,11 @@ def _steps(path: str, overrides: dict[str, Any]) -> list[tuple[click.Command, di
         values.update({key: value for key, value in overrides.items() if key in params})
         missing = [key for key, param in params.items() if param.required and key not in values]
         lacks += [f"{where}: {name} needs the key {key}." for key in missing]
-        checked.append((commands[name], values))
+        checked.append(
+            _Step(
+                name, commands[name], values, set(shared) - set(step) if len(steps) > 1 else set()
+            )
+        )
     if unknown := [key for key in shared if key not in known]:
         refuse_unknown("key", unknown[0], sorted(known), path)
     if lacks:
@@ -85,11 +97,14 @@ def run(args: Arguments) -> Report:
     context = click.get_current_context()
     overrides = args.replaced(overwrite=args.overwrite or None).given(*flags.RUNNING)
     steps = _steps(args.config, overrides)
-    reports, merged = [], {}
-    context.obj = {"collect": args.json}
-    for step, values in steps:
-        reports.append(context.invoke(step, **values))
-        merged.update({key: value for key, value in reports[-1].items() if value is not None})
-    context.obj = {"collect": not args.json}
-    shown = [{key: x for key, x in report.items() if key != "text"} for report in reports]
-    return {**merged, "text": None, "steps": shown}
+    invocation: Invocation = context.obj
+    invocation.steps, merged = [], {}
+    for step in steps:
+        invocation.steps.append({"command": step.name})
+        invocation.shared = step.shared
+        report = context.invoke(step.command, **step.values)
+        invocation.steps[-1] |= as_object(report)
+        merged.update({key: value for key, value in report.items() if value is not None})
+    if reused := [step["reused"] for step in invocation.steps if "reused" in step]:
+        merged["reused"] = all(reused)
+    return {**merged, "text": None, "steps": invocation.steps}

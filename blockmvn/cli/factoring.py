@@ -15,9 +15,7 @@ _sampling = flags.together(
     flags.mean,
     flags.seed,
     flags.shaping,
-    click.option(
-        "--start", type=int, help="The first row of the seed's endless sample. Default: 0."
-    ),
+    flags.start,
     click.option("--factor", type=flags.PATH, help="Keep the factor here."),
 )
 
@@ -119,7 +117,7 @@ def _apply(args: Arguments, method: str, **settings: Any) -> Report:
 )
 def solve(args: Arguments) -> Report:
     """Solve Σ x = b for each column b of DATA."""
-    if args.triangular or args.transpose:
+    if any(args.given("triangular", "transpose").values()):
         return _apply(args, "solve_triangular", transpose=args.transpose)
     return _apply(args, "solve")
 

@@ -41,7 +41,7 @@ def info(args: Arguments) -> Report:
 )
 def covariance(args: Arguments) -> Report:
     """The sample covariance of the rows of DATA."""
-    table = args.table(args.data, "name", *flags.TEXT, table=True, groups=args.groups)
+    table = args.table(args.data, "name", table=True, groups=args.groups)
     settings = args.given("groups", "correlation", "missing", "shrinkage")
     return args.write(bm.covariance, table, **settings)
 
@@ -85,14 +85,20 @@ def verify(args: Arguments) -> Report:
     click.option("--points", type=flags.PATH, help="For a map, where the variables are."),
     flags.columns,
     click.option("--row", type=int, help="For a map, the sample to show. Default: 0."),
+    click.option(
+        "--correlation/--no-correlation",
+        default=None,
+        help="For a heat map. Default: if the variances differ much.",
+    ),
+    click.option("--title", help="In place of the picture's own."),
     flags.reading,
 )
 def plot(args: Arguments) -> Report:
-    """Draw samples, a matrix or a stored fit."""
-    settings = args.given("kind", "variables", "sigma", "row")
+    """Draw samples, a matrix, a stored fit or what `krige` wrote."""
+    settings = args.given("kind", "variables", "sigma", "row", "correlation", "title")
     if is_description(args.sigma):
         settings["sigma"] = described(args.sigma)
-    source = args.matrix(args.source, main=not (args.points or args.columns))
+    source = args.matrix(args.source, main=not (args.points or args.asked("columns")))
     points = args.points and args.table(args.points)
     bm.plot(source, args.out, points=points, **settings, **args.run)
     return {"out": args.out}
@@ -101,7 +107,7 @@ def plot(args: Arguments) -> Report:
 @command(
     "Example: blockmvn convert kinship.grm.bin -o sigma.zarr",
     click.argument("source", type=flags.PATH),
-    flags.out("it: .zarr, .npy, .csv, .parquet, .h5 or .nc"),
+    flags.out("it: .zarr, .npy, .csv, .xlsx, .parquet, .h5 or .nc"),
     flags.columns,
     flags.reading,
 )

@@ -7,7 +7,8 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import flags
-from blockmvn.cli.command import Arguments, Report, command, is_file
+from blockmvn.cli.arguments import is_file
+from blockmvn.cli.command import Arguments, Report, command
 from blockmvn.cli.description import described_grid, is_description
 
 _shared = flags.together(
@@ -16,14 +17,12 @@ _shared = flags.together(
         "--covariates", type=flags.FileOrColumns(), help="A file, or columns beside the values."
     ),
     flags.mean,
-    click.option("--neighbors", type=int, help="Approximate, by so many nearest ones, such as 30."),
+    flags.neighbors,
 )
 
 
 def _observations(args: Arguments, given: Any, flag: str) -> tuple[Any, str]:
     """And the file that they are in."""
-    if isinstance(given, bm.Matrix):
-        return given, args.sigma
     if is_file(given):
         return args.opened(
             given, vector=True, **({"columns": args.value_column} if args.value_column else {})
@@ -32,19 +31,21 @@ def _observations(args: Arguments, given: Any, flag: str) -> tuple[Any, str]:
         raise bm.BlockMVNError(f"{flag}: there is no file {given}.")
     if not args.columns:
         raise click.UsageError(f"With {flag} as a column, name the coordinates with --columns.")
-    return args.replaced(columns=[given]).table(args.sigma, "name", *flags.TEXT), args.sigma
+    return args.replaced(columns=[given]).table(args.sigma, "name"), args.sigma
 
 
 def _covariates(args: Arguments, given: Any, table: str) -> Any:
     from blockmvn.api.commands import columns_in
 
-    if given is None or (is_file(given) and not args.given("index")):
-        return given
-    reading = args.given("name", *flags.TEXT) if table == args.sigma else {}
+    if given is None:
+        return None
     if is_file(given):
-        return args.opened(given, table=True)
+        return columns_in(given, None, args.keys(), **args.text(given))
+    reading = args.text(table, beside_main=True) | (
+        args.given("name") if table == args.sigma else {}
+    )
     names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-    return columns_in(table, list(map(str, names)), args.index, **reading)
+    return columns_in(table, list(map(str, names)), args.keys(), **reading)
 
 
 def _terms(args: Arguments) -> Any:
@@ -116,23 +117,27 @@ def fit(args: Arguments) -> Report:
     }
 
 
+def _places(args: Arguments, stored: Any) -> Any:
+    """Their coordinates have the names of the sites', unless --columns says otherwise for a fit."""
+    from blockmvn.api.commands import Unopened
+
+    if is_description(args.places):
+        return described_grid(args.places)
+    reading = args.text(args.places, beside_main=True) | (args.given("columns") if stored else {})
+    if "columns" in reading:
+        return args.opened(args.places, **reading)
+    return Unopened.of(args.places, args.keys(), **reading)
+
+
 def _prediction(args: Arguments) -> Any:
     from blockmvn.api.commands import as_fit, kriging, predicting
 
     stored = as_fit(args.sigma)
-    reading = args.given("columns", *flags.TEXT) if stored else args.given(*flags.TEXT)
-    if is_description(args.places):
-        places = described_grid(args.places)
-    else:
-        places = args.opened(args.places, **reading)
+    places = _places(args, stored)
     there = args.place_covariates
     if stored:
-        for key in args.given(
-            "values", "value_column", "mean", "neighbors", "model", *flags.KERNEL
-        ):
-            raise click.UsageError(
-                f"{args.sigma} is a fit, so leave out --{key.replace('_', '-')}."
-            )
+        settled = ("values", "value_column", "mean", "neighbors", "sd", "model", *flags.KERNEL)
+        args.refuse([*settled, *flags.MATRIX], f"does not go with a fit, which {args.sigma} is")
         design = stored._problem.design
         there = there or args.covariates or (design.names if design.named else None)
         return predicting(
@@ -167,20 +172,20 @@ def _prediction(args: Arguments) -> Any:
         type=flags.FileOrColumns(),
         help="Default: the columns of PLACES with the same names.",
     ),
-    flags.out("the result: by default the columns mean and variance"),
+    flags.out("the result: by default the columns mean and variance, and the coordinates"),
     click.option("--smooth", is_flag=True, help="Take the nugget for measurement error."),
     click.option("-n", "--n", "n", type=int, help="Write this many conditional samples."),
     flags.seed,
-    click.option("--start", type=int, help="The first row of the seed's endless sample."),
+    flags.start,
     flags.matrix_or_kernel,
 )
 def krige(args: Arguments) -> Report:
     """Predict at PLACES, from a stored fit or from values and a kernel."""
     from blockmvn.api.commands import mean_and_variance
 
-    if args.n is None and (stray := args.given("seed", "start")):
-        raise click.UsageError(f"--{next(iter(stray))} goes with -n.")
+    if args.n is None:
+        args.refuse(["seed", "start"], "goes with -n")
     found = _prediction(args)
     if args.n is not None:
         return args.write(found.sample, args.n, **args.given("seed", "start"))
-    return args.written(mean_and_variance(found, args.out))
+    return args.written(mean_and_variance(found, args.out, places=True))

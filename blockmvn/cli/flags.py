@@ -1,5 +1,6 @@
 """Arguments and flags that several commands share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,21 @@ class Numbers(click.types.FloatParamType):
         return [click.FLOAT(str(each), param, ctx) for each in several]
 
 
+def doubt_of_range(ranges: Any) -> str | None:
+    """1,500 may be one range with a thousands separator."""
+    two = (
+        isinstance(ranges, list)
+        and len(ranges) == 2
+        and all(x == round(x) for x in ranges if math.isfinite(x))
+    )
+    if two and 100 <= ranges[1] < 1000 and 0 < 20 * ranges[0] < ranges[1]:
+        return (
+            f"--range was read as two ranges, {ranges[0]:g} and {ranges[1]:g}. If one is meant, "
+            "write it without a comma."
+        )
+    return None
+
+
 class PathOrName(PathType):
     """A file if there is one, else a name."""
 
@@ -112,8 +128,18 @@ mean = click.option(
 seed = click.option("--seed", type=int, help="Without it, one is drawn, printed and recorded.")
 as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object on stdout.")
 
-READING = ("name", "triangle", "precision", "diagonal", "header", "decimal", "encoding")
-TEXT = READING[-3:]
+start = click.option(
+    "--start", type=int, help="The first row of the seed's endless sample. Default: 0."
+)
+neighbors = click.option(
+    "--neighbors", type=int, help="Approximate, by so many nearest ones, such as 30."
+)
+
+MATRIX = ("name", "triangle", "precision", "diagonal")
+TEXT = ("header", "decimal", "encoding")
+READING = (*MATRIX, *TEXT)
+SWITCHES = ("header", "progress")
+"""False is a choice here, and elsewhere a flag that was not given."""
 table = together(
     click.option("--name", help="The array, variable or sheet, in a file that has several."),
     click.option(
@@ -171,7 +197,7 @@ shaping = together(
 )
 
 nearby = together(
-    click.option("--neighbors", type=int, help="Approximate, by so many nearest ones, such as 30."),
+    neighbors,
     click.option(
         "--points", type=PATH, help="Where the variables lie, for --neighbors or --tolerance."
     ),

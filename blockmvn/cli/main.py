@@ -8,6 +8,7 @@ import click
 
 import blockmvn as bm
 from blockmvn.cli import analysis, config, factoring, files, fitting  # noqa: F401  (they add commands)
+from blockmvn.cli.command import INTERRUPTED
 from blockmvn.cli.command import cli as cli
 from blockmvn.cli.console import spell_out
 
@@ -33,7 +34,7 @@ def main() -> None:
         error.show()
         status = error.exit_code
     except (click.Abort, KeyboardInterrupt):
-        click.echo("interrupted. The same command resumes.", err=True)
+        click.echo(INTERRUPTED, err=True)
         status = 130
     gc.freeze()  # nor is any worth finding at the end
     sys.exit(status if isinstance(status, int) else 0)

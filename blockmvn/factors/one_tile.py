@@ -20,9 +20,13 @@ class OneTile(NamedTuple):
     def accuracy(self) -> float:
         return rounding.accuracy(self.variances, rounding.EPS / 2, self.lower.dtype)
 
+    @property
+    def logdet(self) -> float:
+        return triangular.logdet_of(self.lower.diagonal())
+
     def factorization(self, lower: Source) -> Factorization:
         """As the steps would have made it, with `lower` holding its tile."""
-        root = triangular.Triangular(lower, triangular.logdet_of(self.lower.diagonal()))
+        root = triangular.Triangular(lower, self.logdet)
         return Factorization(
             root, root.d, self.variances, None, self.accuracy, least_pivot=self.least_pivot
         )

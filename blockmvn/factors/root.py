@@ -147,6 +147,8 @@ _REFUSALS = {
 class _Unformed(Source):
     """The matrix of a root that has no way to its entries."""
 
+    laborious = True
+
     def __init__(self, root: Root) -> None:
         self.root, self.shape, self.dtype = root, root.shape, root.dtype
 

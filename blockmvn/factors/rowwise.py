@@ -153,6 +153,8 @@ class RowWise(Root):
 
 
 class _Entries(Source):
+    laborious = True
+
     def __init__(self, root: RowWise) -> None:
         self.root, self.shape, self.dtype = root, root.shape, root.dtype
         arrays = [each.array for each in root.nested() if each.array]

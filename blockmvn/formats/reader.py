@@ -181,7 +181,8 @@ def open_path(location: Location, hints: Hints) -> Labelled:
         download.own(array.source)
         array = replace(array, other_paths=tuple(genetics.companions(folder.path)))
     array = replace(array, path=folder.path)
-    return array if opener in _TABLES else picked(array, hints)
+    columnar = opener in _TABLES or array.notes.get("format") == fits.TABLE_FORMAT
+    return array if columnar else picked(array, hints)
 
 
 def read_names(location: Location, column: str | None, hints: Hints | None = None) -> Sequence[Any]:
@@ -202,6 +203,8 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
                 return workbook.read_column(path, name, column, hints)
             if column is not None and opener is parquet.open_parquet:
                 return parquet.read_column(path, name, column)
+            if column is not None and opener is fits.open_fits:
+                return fits.read_column(path, name, column, hints)
     array = open_path(
         location, replace(hints, columns=None if column is None else [column], vector=True)
     )
@@ -209,7 +212,7 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     return paged(source.shape[0], lambda *span: source.block(slice(*span))[:, 0].tolist())
 
 
-def read_header(location: Location) -> Sequence[str]:
+def read_header(location: Location, hints: Hints | None = None) -> Sequence[str]:
     """The names of all columns, in a format whose tables can hold text."""
     folder, name = folder_at(location), os.fspath(location)
     if results.is_zarr(folder) or not folder.present():
@@ -218,8 +221,24 @@ def read_header(location: Location) -> Sequence[str]:
         path, _download = _local(folder, name)
         opener = _opener(path, name)
         if opener is delimited.open_text:
-            return delimited.read_header(path, name)
+            return delimited.read_header(path, name, hints or Hints())
+        if opener is workbook.open_workbook:
+            return workbook.read_header(path, name, hints or Hints())
+        if opener is fits.open_fits:
+            return fits.read_header(path, name, hints or Hints())
         return parquet.read_header(path, name) if opener is parquet.open_parquet else ()
+
+
+def is_text(location: Location) -> bool:
+    """Whether `header`, `decimal` and `encoding` apply to it."""
+    folder, name = folder_at(location), os.fspath(location)
+    if not folder.present() or results.is_zarr(folder):
+        return False
+    with _blaming(name):
+        path, _download = _local(folder, name)
+        opener = _opener(path, name)
+    genetic = opener is genetics.open_genetic and not path.endswith(".bin")
+    return genetic or opener in (delimited.open_text, workbook.open_workbook)
 
 
 def read_keys(location: Location) -> Labels | None:

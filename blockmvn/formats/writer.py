@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -28,7 +29,11 @@ Bands = Iterator[tuple[slice, Array]]
 
 PIECE_BYTES = 1200
 """Memory that PyArrow keeps for each column of each row group."""
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _INDEX = "__index_level_0__"
+SUFFIXES = ".zarr, .npy, .csv, .tsv, .xlsx, .parquet, .h5 and .nc"
+_SHEET = (2**20 - 1, 2**14 - 1)
+"""The rows and columns of a sheet, beside those for the names."""
 _CELLS = 2**13
 """Numbers that are held as text at a time."""
 _MOST_BAND = 2**27
@@ -41,7 +46,6 @@ _READ_ONLY = (
     ".npz",
     ".mat",
     ".fits",
-    ".xlsx",
     ".xls",
     ".mtx",
     ".bin",
@@ -196,6 +200,36 @@ def _write_text(
                     _write_line(file, chain(labels[0], map(repr, chain.from_iterable(parts))), mark)
 
 
+def _write_workbook(path: str, array: Labelled, bands: Bands) -> None:
+    openpyxl = messages.require("openpyxl", "excel", "an .xlsx file")
+    book = openpyxl.Workbook(write_only=True)
+    sheet, width = book.create_sheet("data"), array.source.shape[1]
+
+    def cell(text: str, kind: str) -> Any:
+        """With its type set, a label is no formula, and a number keeps its 17th digit."""
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
+        made.data_type = kind
+        return made
+
+    def name(label: str) -> Any:
+        # The reader takes one apostrophe off what would be a formula, as it must for a CSV.
+        guard = "'" * (label.startswith("'") and bool(FORMULA.match(label)))
+        return cell(guard + _NOT_XML.sub(lambda found: messages.printable(found[0]), label), "s")
+
+    def number(value: float) -> Any:
+        return cell(repr(value), "n" if math.isfinite(value) else "s")
+
+    if array.cols or array.rows:
+        names = array.cols or (("value",) if width == 1 else map(str, range(width)))
+        sheet.append([None] * bool(array.rows) + list(map(name, names)))
+    for rows, values in bands:
+        for band in strips(len(values), width, _CELLS):
+            labels = array.rows[shift(band, rows.start)] if array.rows else ()
+            for at, row in enumerate(values[band].tolist()):
+                sheet.append([*map(name, labels[at : at + 1]), *map(number, row)])
+    book.save(path)
+
+
 def _cause(path: str, error: Exception) -> str:
     """HDF5 and NetCDF hide the system's reason, so the system is asked again."""
     if isinstance(error, OSError) and (error.errno or 0) > 0:
@@ -281,6 +315,11 @@ class Writer:
     def band(self, shape: tuple[int, int], itemsize: int, room: int, label_bytes: int = 0) -> int:
         """How many rows to hold at a time, with as much again left for reading and encoding."""
         row = max(1, shape[1]) * itemsize
+        if self.suffix == ".xlsx" and (shape[0] > _SHEET[0] or shape[1] > _SHEET[1]):
+            raise InputError(
+                f"a sheet holds {_SHEET[0]:,} × {_SHEET[1]:,} numbers, but the result is "
+                f"{shape[0]:,} × {shape[1]:,}. Write .csv, .parquet or .zarr."
+            )
         if self.suffix == ".parquet":
             return _group_rows(shape, row + label_bytes, room)
         return max(1, min(room // 2, _MOST_BAND) // row)
@@ -307,6 +346,7 @@ _WRITERS = [
         for suffix, mark in ((".csv", ","), (".tsv", "\t"), (".txt", "\t"))
         for zipped in ("", ".gz")
     ),
+    Writer(".xlsx", _write_workbook, ("openpyxl", "excel"), entry_bytes=60),
     Writer(".parquet", write_parquet, ("pyarrow.parquet", "parquet")),
     *(Writer(suffix, write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
     Writer(".nc", write_netcdf, ("netCDF4", "netcdf")),
@@ -318,7 +358,6 @@ def writer_for(name: str) -> Writer | None:
     name = name.lower().rstrip("/")
     if name.endswith(_READ_ONLY) and not any(name.endswith(writer.suffix) for writer in _WRITERS):
         raise InputError(
-            f"results cannot be written as {name.rpartition('.')[2]}. Use .zarr, .npy, .csv, "
-            ".parquet, .h5 or .nc."
+            f"results cannot be written as {name.rpartition('.')[2]}. The suffixes are {SUFFIXES}."
         )
     return next((writer for writer in _WRITERS if name.endswith(writer.suffix)), None)

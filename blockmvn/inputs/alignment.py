@@ -261,6 +261,23 @@ def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array
     return positions
 
 
+def keys_and_values(given: Any, labels: Labels | None) -> tuple[list[Any], Array]:
+    """Of a dict or a Series. Its integers are labels if Σ has such, and else positions."""
+    if not hasattr(given, "items") or getattr(given, "ndim", 1) != 1:
+        raise InputError(
+            "`condition` needs `values` for the `given` variables, or both as one dict or Series."
+        )
+    if hasattr(given, "isna") and given.isna().any():
+        gap = messages.quote(text_of(given.isna().idxmax()))
+        raise InputError(f"the value of {gap} is missing. Leave it out, with `.dropna()`.")
+    pairs = list(given.items())
+    names = [key for key, _ in pairs]
+    counted = hasattr(given, "isna") and index_of(given) is None
+    if not counted and any(keys.find(map(text_of, names), labels).values()):
+        names = list(map(text_of, names))
+    return names, np.array([value for _, value in pairs])
+
+
 def _is_key(item: object) -> bool:
     dated = hasattr(item, "year") or hasattr(item, "days")
     return dated or isinstance(item, str | bytes | tuple | np.datetime64 | np.timedelta64)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -38,6 +38,19 @@ class Opened:
     _array: Labelled
 
 
+@dataclass(frozen=True)
+class Unopened:
+    """A file and how to read it, for a call that picks the columns itself."""
+
+    path: str
+    hints: Hints
+
+    @classmethod
+    def of(cls, path: str, index: Any, name: str | None = None, **text: Any) -> "Unopened":
+        keys = None if index is None else tuple(index or ())
+        return cls(path, Hints(name, index=keys, index_if_there=True, **text))
+
+
 def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
@@ -71,6 +84,8 @@ def load(
 
 
 def opened(value: MatrixLike, name: str, hints: Hints) -> Labelled:
+    if isinstance(value, Unopened):
+        value, hints = value.path, replace(value.hints, columns=hints.columns, table=hints.table)
     value = resolved(value, name)
     if is_path(value):
         array = open_path(value, hints)

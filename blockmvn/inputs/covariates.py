@@ -11,7 +11,7 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.hints import Hints, column_positions
-from blockmvn.formats.labels import ID_COLUMN, labels_from, person_columns, text_of
+from blockmvn.formats.labels import ID_COLUMN, joined, labels_from, person_columns, text_of
 from blockmvn.formats.objects.frames import columnar, is_frame
 from blockmvn.formats.reader import read_header, read_names
 from blockmvn.formats.roles import id_columns
@@ -25,7 +25,8 @@ from blockmvn.tiles.names import Labels
 
 MOST_COLUMNS = 1000
 """Of X, which is held in memory."""
-_GAPS = frozenset({"", "nan", "NA", "<NA>", "NaT", "None"})
+_GAPS = frozenset({"", "nan", "NaN", "NA", "N/A", "#N/A", "<NA>", "NaT"})
+"""The text None is not among them, since it is a usual level: no treatment, no cover."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ def _is_text(column: Array) -> bool:
     return column.dtype.kind == "U"
 
 
+def _is_gap(item: object) -> bool:
+    return item is None or text_of(item) in _GAPS
+
+
 def _is_number(text: str) -> bool:
     with suppress(ValueError):
         return float(text.replace(",", ".")) is not None
@@ -64,7 +69,7 @@ def _is_number(text: str) -> bool:
 
 def _text(items: Sequence[Any], called: str) -> Array:
     """A column of numbers with a slip in it must not become a category for each number."""
-    column = np.array(["" if (text := text_of(item)) in _GAPS else text for item in items], str)
+    column = np.array(["" if _is_gap(item) else text_of(item) for item in items], str)
     levels = [level for level in np.unique(column).tolist() if level]
     words = [level for level in levels if not _is_number(level)]
     if words and len(levels) > 2 * len(words) + 4:
@@ -77,7 +82,7 @@ def _text(items: Sequence[Any], called: str) -> Array:
 
 def _of_numbers(array: Labelled) -> Columns:
     table = real(array, "a covariate").source.block().astype(np.float64)
-    kept = [at for at in range(table.shape[1]) if at not in id_columns(array)]
+    kept = sorted(set(range(table.shape[1])) - set(id_columns(array)))
     names = tuple(array.cols[at] for at in kept) if array.cols else None
     if array.warning:
         messages.warn(array.warning)
@@ -91,7 +96,7 @@ def _of_frame(value: Any, name: str) -> Columns:
     for at in range(width):
         items = table.items(at)(0, table.n)
         if table.kind(at) in "fiub":
-            found[at] = np.array([np.nan if text_of(x) in _GAPS else x for x in items], np.float64)
+            found[at] = np.array([np.nan if _is_gap(x) else x for x in items], np.float64)
         elif table.kind(at) in "mMc":
             raise InputError(
                 f"{table.names[at]} in {name} is not real numbers or text. Convert it."
@@ -113,6 +118,15 @@ def _names_rows(name: str, column: Array) -> bool:
     return bool(ID_COLUMN.fullmatch(name)) and whole and len(np.unique(column)) == len(column) > 2
 
 
+def _keys_in(path: str, hints: Hints) -> Labels | None:
+    header = read_header(path, hints)
+    try:
+        found = column_positions(hints.index or (), header, len(header), path, "index")
+    except InputError:
+        return None
+    return joined([tuple(read_names(path, header[at], hints)) for at in found], path)
+
+
 def in_file(path: str, names: Sequence[str], hints: Hints) -> Columns:
     """Some of its columns, each as numbers if it can be."""
     columns, rows = [], None
@@ -123,27 +137,32 @@ def in_file(path: str, names: Sequence[str], hints: Hints) -> Columns:
             rows = array.rows
         except InputError:
             columns.append(_text(read_names(path, name, hints), f"{name} in {path}"))
+    if rows is None and hints.index:  # no column of numbers has brought them along
+        rows = _keys_in(path, hints)
     return Columns(path, tuple(names), tuple(columns), rows, (path,))
 
 
-def _of_file(path: str, name: str) -> Columns:
+def of_file(path: str, hints: Hints) -> Columns:
     """A first column of text names the rows, unless it repeats."""
     failure = None
     try:
-        array = opened(path, name, Hints(table=True))
+        array = opened(path, path, replace(hints, table=True))
         if not (array.rows and keys.repeated(array.rows, path)):
             return _of_numbers(array)
     except InputError as error:
         failure = error
-    if not (names := read_header(path)):
+    if not (names := read_header(path, hints)):
         raise failure or InputError(f"{path} needs a header, since it has a column of text.")
-    found = in_file(path, [x for x in names if x], Hints())
+    stated = {text_of(key).casefold() for key in hints.index or ()}
+    found = in_file(path, [x for x in names if x and x.casefold() not in stated], hints)
+    if hints.index == () or (found.names and len(found.names) < len(list(filter(None, names)))):
+        return found
     assert found.names
     first = found.columns[0]
     distinct = _is_text(first) and len(np.unique(first)) == len(first)
     ids = person_columns(found.names) or [0] * (distinct or _names_rows(found.names[0], first))
     rows = (
-        tuple(read_names(path, found.names[ids[-1]]))
+        tuple(read_names(path, found.names[ids[-1]], hints))
         if ids
         else found.rows
         if not names[0]
@@ -178,7 +197,7 @@ def columns_of(value: MatrixLike, name: str, lattice: Lattice | None = None) -> 
     elif is_frame(value):
         found = _of_frame(value, name)
     elif is_path(value):
-        found = _of_file(str(value), name)
+        found = of_file(str(value), Hints())
     elif np.ndim(value) == 1 and any(isinstance(x, str) for x in np.asarray(value)[:100].tolist()):
         found = Columns(name, None, (_text(list(value), name),))
     else:

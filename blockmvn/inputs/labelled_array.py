@@ -1,13 +1,16 @@
 """Results in memory, which bring their labels along when they are inputs again."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.errors import InputError
 from blockmvn.formats.labels import collected
 from blockmvn.inputs.alignment import in_other_order
+from blockmvn.inputs.conversions import as_pandas, as_xarray
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, TABLE, Labelled, Labels
@@ -29,9 +32,23 @@ class LabelledArray(np.ndarray[Any, Any]):
         labels = self.origin and self.origin.labels
         return list(labels) if labels else None
 
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        """What the call found, such as its `seed`."""
+        return dict(self.origin.notes) if self.origin else {}
+
+    def _known(self) -> Labelled:
+        if self.ndim not in (1, 2):
+            raise InputError(f"this array has {self.ndim} dimensions, and so no labels any more.")
+        return self.origin or Labelled(Held(np.asarray(self)), ndim=self.ndim)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame or a Series with its labels, over the same memory."""
+        return as_pandas(np.asarray(self), self._known())
+
     def to_xarray(self) -> Any:
-        """With its labels, or with the dimensions and coordinates of its grid."""
-        return as_xarray(np.asarray(self), self.origin or Labelled(Held(self), ndim=self.ndim))
+        """With its labels and its points, or with the dimensions and coordinates of its grid."""
+        return as_xarray(np.asarray(self), self._known())
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
@@ -116,18 +133,14 @@ def labelled(vector: Array, labels: Labels) -> LabelledArray:
     return result
 
 
-def as_xarray(values: Any, array: Labelled) -> Any:
-    xarray = messages.require("xarray", "xarray", "to_xarray")
-    dims: tuple[str, ...] = array.dimensions[: array.ndim]
-    named = zip(dims, (array.rows, array.cols), strict=False)
-    coords: dict[str, Any] = {dim: list(labels) for dim, labels in named if labels}
-    if (lattice := array.lattice) and dims == TABLE:
-        values, dims = values.reshape((len(values), *lattice.shape)), (dims[0], *lattice.names)
-        coords |= dict(zip(lattice.names, lattice.axes, strict=True))
-    return xarray.DataArray(values, dims=dims, coords=coords, name="data")
+def drawn(x: Array, facts: Mapping[str, Any]) -> LabelledArray:
+    """Samples without labels."""
+    result = x.view(LabelledArray)
+    result.origin = Labelled(Held(x), dims=TABLE, notes=facts)
+    return result
 
 
-def as_numpy(array: Labelled) -> Any:
+def as_numpy(array: Labelled, facts: Mapping[str, Any]) -> Any:
     source = array.source
     values = (source.array if isinstance(source, ArrayTiles) else source.block()).reshape(
         array.shape
@@ -136,11 +149,12 @@ def as_numpy(array: Labelled) -> Any:
         collected(side, array.name) if isinstance(side, Paged) and side.borrowed else side
         for side in (array.rows, array.cols)
     )
-    array = replace(array, rows=rows, cols=cols)
+    array = replace(array, rows=rows, cols=cols, notes=facts)
     knows = (
         array.rows
         or array.cols
         or array.lattice
+        or "seed" in facts
         or array.stated_precision
         or array.mean is not None
     )
@@ -159,5 +173,7 @@ def with_labels(array: Labelled, value: object) -> Labelled:
         dims=origin.dims,
         mean=origin.mean,
         lattice=origin.lattice,
+        places=origin.places,
+        notes={key: origin.notes[key] for key in ("distribution", "df") if key in origin.notes},
         stated_precision=origin.stated_precision and max(origin.stated_precision, array.precision),
     )

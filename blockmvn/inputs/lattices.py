@@ -1,6 +1,5 @@
 """From axes to a grid, and from values in a grid's shape to one for each cell."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,10 @@ from blockmvn.matrices.cells import Cells
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled, rounding_of
 from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.places import axis_names
 
 _UNEVEN = 1e-6
 """The share of a step by which a coordinate may be off, besides the rounding of its dtype."""
-_NAME = re.compile(
-    r"(?!(data|mean|sample|variable|variable_2|variance|part\d+.*)$)[a-z]\w{0,39}", re.I | re.A
-)
-"""What can be a folder beside the arrays of a result."""
 
 
 def _axis(name: str, given: Any) -> Array:
@@ -48,12 +44,7 @@ def lattice_from(x: Any, y: Any, z: Any) -> Lattice:
         raise InputError("a grid with two axes has `x` and `y`, not `x` and `z`.")
     given = {"x": x} | {name: axis for name, axis in (("y", y), ("z", z)) if axis is not None}
     own = [getattr(axis, "name", None) for axis in given.values()]
-    names = [
-        name if isinstance(name, str) and _NAME.fullmatch(name) else usual
-        for name, usual in zip(own, given, strict=True)
-    ]
-    distinct = len({name.lower() for name in names}) == len(names)
-    lattice = Lattice(tuple(names if distinct else given), tuple(map(_axis, given, given.values())))
+    lattice = Lattice(axis_names(own, len(given)), tuple(map(_axis, given, given.values())))
     whole_number("the number of cells", lattice.size, 1, MOST_VARIABLES)
     return lattice
 

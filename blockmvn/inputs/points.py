@@ -3,8 +3,11 @@
 import math
 import re
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from blockmvn import messages
 from blockmvn.engine.options import whole_number
@@ -16,11 +19,12 @@ from blockmvn.formats.uncompressed import MOST_VARIABLES
 from blockmvn.inputs.alignment import matching
 from blockmvn.inputs.arrays import MatrixLike, Opened, in_memory, load, number, opened, real
 from blockmvn.inputs.lattices import lattice_of
-from blockmvn.matrices.kernels import Kernel, Model, on_sphere
+from blockmvn.matrices.kernels import Kernel, Model, off_sphere, on_sphere
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, unnamed
-from blockmvn.tiles.source import Portable
+from blockmvn.tiles.places import Places, axis_names
+from blockmvn.tiles.source import Points, Portable
 
 _MOST_COORDINATES = 10**8
 """Of all points together, which are held in memory: chosen, at 800 MB."""
@@ -83,6 +87,23 @@ def coordinates_of(table: Labelled, metric: str) -> Array:
             "from -90 to 90 degrees. Pick them in that order with `columns`."
         )
     return on_sphere(coordinates)
+
+
+def _coordinate(points: Points, some: Array | None, at: int) -> Array:
+    rows = points.rows if some is None else points.rows[some]
+    if points.on_sphere:
+        return off_sphere(points.coordinates[rows])[:, at]
+    return np.asarray(points.coordinates[rows, at])
+
+
+def places_of(points: Points | None, some: Array | None = None) -> Places | None:
+    """Where a matrix's rows lie, or `some` of them."""
+    if points is None:
+        return None
+    count = 2 if points.on_sphere else points.coordinates.shape[1]
+    own = points.lattice.names if points.lattice else points.names
+    names = own or (("longitude", "latitude") if points.on_sphere else ())
+    return Places(axis_names(names, count), partial(_coordinate, points, some))
 
 
 def ranges_from(value: Any) -> float | tuple[float, ...]:

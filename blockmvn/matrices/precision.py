@@ -38,6 +38,7 @@ Invert = Callable[[Runner | None, Source], Inverted]
 class Precision(Composed):
     """Its one part is Q. With `chosen`, it is the covariance of only those variables."""
 
+    laborious = True
     tag = "precision"
 
     def __init__(self, q: Source, invert: Invert, chosen: Array | None = None) -> None:

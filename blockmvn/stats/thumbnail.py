@@ -4,30 +4,59 @@ from functools import partial
 
 import numpy as np
 
+from blockmvn.errors import InputError
 from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import Place, Runner, Step
 
+_PIXELS = 600
+_UNLIKE = 100
+"""If variances differ by more, the largest leave all other entries in one colour: chosen."""
+Scales = tuple[Array, Array] | None
+"""Of the rows and of the columns."""
 
-def _pool(tile: Array, place: Place, *, cell: tuple[int, int]) -> None:
+
+def _pool(tile: Array, place: Place, *, cell: tuple[int, int], scales: Scales) -> None:
     sums = np.abs(tile) if tile.dtype.kind == "c" else tile
+    if scales:
+        sums *= scales[0][place.rows, None]
+        sums *= scales[1][place.cols]
     for axis, (span, edge) in enumerate(zip((place.rows, place.cols), cell, strict=True)):
         starts = np.arange(-(span.start % edge), span.stop - span.start, edge)
         sums = np.add.reduceat(sums, np.maximum(starts, 0), axis=axis)
     place.report = sums
 
 
-def pooled(run: Runner, source: Source, pixels: int) -> Array:
+def _pooled(run: Runner, source: Source, scales: Scales) -> Array:
     height, width = source.shape
     grid = Grid.table(*source.shape, run.tile)
-    cell = -(-height // pixels), -(-width // pixels)
+    cell = -(-height // _PIXELS), -(-width // _PIXELS)
     cells = Grid.regular(source.shape, cell)
     source = run.admit(source, grid)
-    finish = partial(_pool, cell=cell)
+    finish = partial(_pool, cell=cell, scales=scales)
     step = Step("pool", grid, double(source), start=source, finish=finish, spare=1, reports=True)
     image = np.zeros(cells.counts)
     for (i, j), sums in sorted(run.run(step).items()):
         top, left = grid.rows[i].start // cell[0], grid.cols[j].start // cell[1]
         image[top : top + len(sums), left : left + sums.shape[1]] += sums
     return np.asarray(image / np.outer(np.diff(cells.rows.edges), np.diff(cells.cols.edges)))
+
+
+def thumbnail(
+    run: Runner, source: Source, variances: Array, correlation: bool | None, *, both_sides: bool
+) -> tuple[Array, bool]:
+    """And whether it shows correlations. A root has the `variances` on one side only."""
+    positive, valid = variances[variances > 0], bool((variances >= 0).all())
+    if correlation and not valid:
+        raise InputError(
+            f"variable {np.argmin(variances >= 0)} has a negative or missing variance, and so no "
+            "correlations. Leave out `correlation`."
+        )
+    unlike = valid and positive.size > 0 and positive.max() > _UNLIKE * positive.min()
+    if correlation or (unlike and correlation is None):
+        rows = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
+        image = _pooled(run, source, (rows, rows if both_sides else np.ones(source.shape[1])))
+        if correlation or not (np.abs(image) > 1.5).any():  # else it is a square table of data
+            return image, True
+    return _pooled(run, source, None), False

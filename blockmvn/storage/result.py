@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,10 @@ from blockmvn.storage.folder import Folder
 from blockmvn.storage.labels import labels_checksum, read_labels, write_labels
 from blockmvn.storage.metadata import Opened, array_metadata, damaged, meaning, read_node
 from blockmvn.storage.metadata import read_record as read_record
-from blockmvn.tiles.grid import Grid
+from blockmvn.tiles.grid import Array, Grid
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.lattice import Lattice
+from blockmvn.tiles.places import Places
 from blockmvn.tiles.source import digest
 
 FORMAT = 2
@@ -66,6 +68,8 @@ def write_result(folder: Folder, result: Result) -> None:
         compressed = isinstance(tiles, CompressedTiles)
         if not compressed:
             nodes[name] = array_metadata(shape, chunk, tiles.dtype.name, dims)
+            if array.places:  # xarray then takes those arrays for coordinates
+                nodes[name]["attributes"]["coordinates"] = " ".join(array.places.names)
         arrays[name] = {
             "encoding": "low-rank" if compressed else "zarr",
             "shape": shape,
@@ -77,6 +81,7 @@ def write_result(folder: Folder, result: Result) -> None:
                 zlib.compress(tiles.checksums.astype("<i8").data)
             ).decode(),
             **({"grid": list(array.lattice.names)} if array.lattice else {}),
+            **({"coordinates": list(array.places.names)} if array.places else {}),
         }
         for dim, names in zip(dims, (array.rows, array.cols), strict=False):
             if names and dim not in labels:
@@ -134,6 +139,7 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
         if names := array.get("grid"):
             lattice = Lattice(tuple(names), tuple(stored[dim].block()[:, 0] for dim in names))
             dims[1] = "variable" * (ndim == 2)
+        columns = {name: stored[name] for name in array.get("coordinates", ())}
         arrays[key] = Labelled(
             stored[key],
             name,
@@ -145,10 +151,17 @@ def read_result(folder: Folder, name: str | None = None) -> Result | None:
             path=folder.path,
             notes={**notes, **record},
             lattice=lattice,
+            places=Places(tuple(columns), partial(_column, [*columns.values()]))
+            if columns
+            else None,
         )
     if kind in ("matrix", "repair") and "mean" in arrays:
         arrays["data"] = replace(arrays["data"], mean=arrays["mean"].source.block()[:, 0])
     return Result(kind, arrays, record, job)
+
+
+def _column(columns: list[StoredTiles], at: int) -> Array:
+    return columns[at].block()[:, 0]
 
 
 def result_unless_plain(folder: Folder, name: str) -> Result | None:

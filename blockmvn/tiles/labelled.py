@@ -10,6 +10,7 @@ from blockmvn.errors import InputError
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.names import Labels as Labels
+from blockmvn.tiles.places import Places
 from blockmvn.tiles.source import DType, Source, digest
 from blockmvn.tiles.views import Transposed
 
@@ -48,6 +49,8 @@ class Labelled:
     """The means that came with a covariance."""
     lattice: Lattice | None = None
     """The grid whose cells are the variables of a result."""
+    places: Places | None = None
+    """Where those variables lie, if they are not a whole grid."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -108,6 +108,8 @@ class Source(ABC):
     """Another process that sees the same storage can read it, and it is small when pickled."""
     remote = False
     """Each read or write waits for a network, so several should be under way at once."""
+    laborious = False
+    """Reading even one entry may take work on the whole."""
     witness: str | None = None
     """A file of it, by which to tell whether another machine sees the same storage."""
     mirrored = False
@@ -198,7 +200,7 @@ class View(Source):
         self.shape, self.dtype, self.chunk = base.shape, base.dtype, base.chunk
         self.decodes, self.workspace, self.portable = base.decodes, base.workspace, base.portable
         self.temporaries, self.least_rows = base.temporaries, base.least_rows
-        self.behind, self.remote = base.behind, base.remote
+        self.behind, self.remote, self.laborious = base.behind, base.remote, base.laborious
 
     def keep_variables(self) -> None:
         """For a view whose rows and columns are still the variables of its base."""

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -92,3 +93,15 @@ def test_a_factor_in_memory_gives_its_room_to_the_export(monkeypatch):
     bm.simulate(np.eye(300), 10, "x.parquet", seed=1, memory="64MiB")
     promised, given = rooms
     assert given == promised
+
+
+def test_a_workbook_keeps_every_bit_and_no_label_becomes_a_formula():
+    names = ["=1+1", "'=2", "007", "#N/A", "a\x07b"]
+    sigma = pd.DataFrame(np.cov(np.random.default_rng(0).random((5, 9))), names, names)
+    bm.open(sigma).save("s.xlsx")
+    assert np.array_equal(pd.read_excel("s.xlsx", index_col=0), sigma)
+    assert {cell.data_type for cell in openpyxl.load_workbook("s.xlsx").active[1][1:]} == {"s"}
+    assert np.array_equal(bm.open("s.xlsx"), sigma)
+    assert bm.open("s.xlsx").labels == [*names[:4], "a\\x07b"]
+    with pytest.raises(ValueError, match="a sheet holds"):
+        bm.simulate(bm.identity(20_000), 2, "wide.xlsx")

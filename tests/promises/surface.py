@@ -9,7 +9,7 @@ import blockmvn as bm
 from blockmvn.cli.main import cli
 from blockmvn.engine.options import RunOptions
 
-_ONCE_REQUIRED = {("plot", "out")}
+_ONCE_REQUIRED = {("plot", "out"), ("condition", "values")}
 
 
 def _parameters(name, call):

@@ -1,22 +1,28 @@
-"""FITS images."""
+"""FITS images and tables."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from blockmvn import messages
+from blockmvn.errors import InputError
+from blockmvn.formats.binary.fits_table import Table
 from blockmvn.formats.decoding import Decoding, decoded
-from blockmvn.formats.hints import Hints, choose
+from blockmvn.formats.hints import Hints, choose, column_positions
+from blockmvn.formats.labels import text_of
 from blockmvn.formats.sliced import LIBRARY_LOCK, InFile, Typed
 from blockmvn.formats.uncompressed import RawFile, as_matrix, check_size
-from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.labelled import Labelled, Labels
+from blockmvn.tiles.names import paged
 from blockmvn.tiles.source import DType, Source
 
 MAGIC = b"SIMPLE  ="
+TABLE_FORMAT = "FITS table"
 
 
 def _library() -> Any:
@@ -37,21 +43,58 @@ def _with_blanks(stored: DType, blank: int, scale: float, zero: float) -> Decodi
     )
 
 
-def open_fits(path: str, name: str, hints: Hints) -> Labelled:
+@contextmanager
+def _chosen(
+    path: str, name: str, hints: Hints, *, table: bool = False
+) -> Iterator[tuple[Any, int, str]]:
+    """The unit meant, its place and its name. Images come first, unless a table is wanted."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "File may have been truncated")  # that is checked below
+        warnings.filterwarnings("ignore", "File may have been truncated")  # that is checked later
         units = _library().open(path, memmap=False, lazy_load_hdus=False)
     with LIBRARY_LOCK, units:
-        names = [unit.name for unit in units]
-        images = {
-            unit.name if unit.name and names.count(unit.name) == 1 else str(at): at
-            for at, unit in enumerate(units)
-            if unit.is_image and unit.shape
-        }
-        pick = hints.pick if hints.pick is None or hints.pick in images else str(hints.pick).upper()
-        shapes = {key: units[at].shape for key, at in images.items()}
-        key = choose(shapes, pick, name, (), hints.vector)
-        unit, header = units[images[key]], units[images[key]].header
+        names, places, shapes = [unit.name for unit in units], {}, {}
+        for at, unit in enumerate(units):
+            key = unit.name if unit.name and names.count(unit.name) == 1 else str(at)
+            if shape := unit.shape if unit.is_image else _table_shape(unit):
+                places[key], shapes[key] = at, shape
+        tables = [key for key, at in places.items() if not units[at].is_image]
+        pick = hints.pick if hints.pick is None or hints.pick in places else str(hints.pick).upper()
+        wanted = table or (hints.picks and any(isinstance(x, str) for x in hints.columns))  # type: ignore[union-attr]
+        if pick is None and tables and (wanted or len(tables) == len(places)):
+            if tables[1:]:
+                raise InputError(
+                    f"{name} holds the tables {messages.listing(tables, 20)}. Pick one with `name`."
+                )
+            pick = tables[0]
+        key = choose(shapes, pick, name, tables, hints.vector)
+        yield units[places[key]], places[key], key
+
+
+def _table_shape(unit: Any) -> tuple[int, ...]:
+    header = unit.header
+    return (header["NAXIS2"], header["TFIELDS"]) if header.get("TFIELDS") else ()
+
+
+def read_header(path: str, name: str, hints: Hints) -> list[str]:
+    with _chosen(path, name, hints, table=True) as (unit, _, _):
+        return [] if unit.is_image else list(unit.columns.names)
+
+
+def read_column(path: str, name: str, column: str, hints: Hints) -> Labels:
+    with _chosen(path, name, hints, table=True) as (unit, _, _):
+        if unit.is_image:
+            raise InputError(f"{name} holds no table, and so no column {messages.quote(column)}.")
+        table = Table(path, name, unit)
+        items = table.items(*column_positions([column], table.names, 0, name))
+    return paged(table.n, lambda start, stop: map(text_of, items(start, stop)))
+
+
+def open_fits(path: str, name: str, hints: Hints) -> Labelled:
+    with _chosen(path, name, hints) as (unit, at, key):
+        header = unit.header
+        if not unit.is_image:
+            array = Table(path, name, unit).read(hints)
+            return replace(array, notes={"format": TABLE_FORMAT, "name": key, **array.notes})
         shape, bits = as_matrix(unit.shape, name), header["BITPIX"]
         stored = np.dtype(f">{'f' if bits < 0 else 'u' if bits == 8 else 'i'}{abs(bits) // 8}")
         scaling = header.get("BSCALE", 1), header.get("BZERO", 0)
@@ -63,7 +106,7 @@ def open_fits(path: str, name: str, hints: Hints) -> Labelled:
         if tiled or scaled:
             if not tiled:
                 check_size(path, name, unit.fileinfo()["datLoc"] + unit.size, "its image")
-            reading = partial(_reading, path, images[key], scaled)
+            reading = partial(_reading, path, at, scaled)
             chunk = tuple(map(int, unit.tile_shape)) if tiled else None
             with reading() as section:
                 source = InFile(reading, Typed(section, unit.shape), name, chunk, [path], key)

@@ -56,6 +56,8 @@ def _dtype(array: Any, plain: Any, graph: _Graph) -> Any:
 
 
 class DaskArray(Sliced):
+    laborious = True
+
     def __init__(self, array: Any, name: str, held: list[Any]) -> None:
         self.graph = graph = _Graph(array, held, name)
         plain = array.map_blocks(as_numbers, meta=np.empty((0,) * array.ndim, array.dtype))

@@ -8,12 +8,13 @@ import io
 import lzma
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, cast
 
 import numpy as np
 
 from blockmvn.errors import InputError
+from blockmvn.formats.text import accounting
 
 LONGEST_LINE = 2**24
 """Characters: chosen, so that a file without line ends is refused before it fills the memory."""
@@ -32,6 +33,9 @@ _ZERO_SHARE = 0.7
 """Of the high bytes of UTF-16 without a mark: chosen, to allow for names that are not Latin."""
 _JUDGED = 1000
 """Characters of a line by which its dialect is judged: chosen, as each candidate splits them."""
+_LAST = 30
+"""Lines of the head by which it is judged, since the first ones may be titles."""
+_FORMATTED = re.compile(r"[-+(]?[\d.,'’\s]*\d[\d.,'’\s]*\)?")
 
 
 def decompressed(path: str) -> IO[bytes]:
@@ -92,6 +96,12 @@ class Dialect:
     delimiter: str
     """A space stands for any run of white space."""
     decimal: str = "."
+    grouped: bool = False
+    """Numbers may have thousands separators, where nothing else can be meant."""
+    thousands: bool = False
+    """Even the one separator of 1,234 is such."""
+    brackets: bool = False
+    """They stand for a minus sign."""
 
     def split(self, line: str) -> list[str]:
         if '"' not in line:
@@ -106,9 +116,12 @@ class Dialect:
         return [cell.strip().strip("\u200b") for cell in cells]
 
     def plain(self, cell: str) -> str:
-        if self.decimal == ",":
-            cell = cell.replace(".", "?").replace(",", ".")
-        return cell.replace("\u2212", "-")
+        cell = cell.replace("\u2212", "-")
+        if self.brackets and cell.startswith("("):
+            cell = accounting.unbracketed(cell)
+        if self.grouped and (self.thousands or not accounting.is_doubtful(cell, self.decimal)):
+            cell = accounting.ungrouped(cell, self.decimal)
+        return cell.replace(".", "?").replace(",", ".") if self.decimal == "," else cell
 
     def number(self, cell: str) -> float | None:
         """The value, NaN if it is missing, or None if the cell is no number."""
@@ -154,16 +167,27 @@ def _ends_in_numbers(lines: Sequence[str], dialect: Dialect) -> bool:
 
 def _refuse_thousands(numbers: Sequence[str], name: str) -> None:
     commas = [cell for cell in numbers if "," in cell]
-    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+    if commas and all(accounting.is_doubtful(cell, ".") for cell in commas):
         raise InputError(
             f'in {name}, the comma in "{commas[0]}" may mark decimals or thousands. '
-            'Say decimal=",", or save the file without thousands separators.'
+            'Say decimal="," if it marks decimals, and else decimal=".".'
         )
 
 
-def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
-    """The dialect under which most of the text is numbers."""
-    lines = [line[:_JUDGED] for line in lines]
+def _with_accounting(dialect: Dialect, lines: Sequence[str], stated: bool) -> Dialect:
+    rows = [dialect.split(line) for line in lines]
+    return replace(
+        dialect,
+        grouped=True,
+        thousands=stated or accounting.shows_thousands(rows, dialect.decimal),
+        brackets=accounting.brackets_are_signs(rows),
+    )
+
+
+def detect(head: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
+    """The dialect under which most of the last lines are numbers."""
+    head = [line[:_JUDGED] for line in head]
+    lines = head[-_LAST:]
     present = [each for each in "\t;|," if any(each in line for line in lines)]
     numbers = {each: _numbers(lines, each) for each in _candidates(present, decimal, delimiter)}
     best = max(numbers, key=lambda each: _digit_count(numbers[each]))
@@ -172,9 +196,19 @@ def detect(lines: Sequence[str], name: str, decimal: str | None, delimiter: str 
     if contested and not _ends_in_numbers(lines, best):
         others = [each for each in numbers if each.delimiter != " "]
         best = max(others, key=lambda each: (_digit_count(numbers[each]), len(numbers[each])))
-    if not decimal:
-        _refuse_thousands(numbers[best], name)
-    return best
+    # Separators and brackets only get a say where plain numbers leave digits unexplained.
+    cells = (cell for line in lines for cell in best.split(line))
+    doubted = any(best.is_text(cell) and _FORMATTED.fullmatch(cell) for cell in cells)
+    doubted |= 2 * _digit_count(numbers[best]) < _digit_count(lines)
+    # Between tabs, a space in 1 234 separates thousands, although it would part two numbers too.
+    tabs = [each for each in numbers if contested and each.delimiter == "\t"]
+    rivals = [*tabs, best, *(numbers if doubted else ())]
+    found, *others = (_with_accounting(each, head, bool(decimal)) for each in rivals)
+    if others:
+        found = max(found, *others, key=lambda each: _digit_count(_numbers(lines, each)))
+    if not decimal and found.decimal == ",":
+        _refuse_thousands(_numbers(lines, found), name)
+    return found
 
 
 def label(cell: str) -> str:

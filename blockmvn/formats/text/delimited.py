@@ -45,9 +45,9 @@ def read_column(path: str, name: str, column: str | None, hints: Hints) -> Label
         return collected((row[-1] for row in _cells(path, name, hints.encoding)), name)
 
 
-def read_header(path: str, name: str) -> Sequence[str]:
+def read_header(path: str, name: str, hints: Hints) -> Sequence[str]:
     with _decoding(name):
-        return Table(lines_of(path, name, None), name, Hints(table=True)).layout.all_names or ()
+        return Table(lines_of(path, name, hints.encoding), name, hints).layout.all_names or ()
 
 
 def _cells(path: str, name: str, encoding: str | None = None) -> Iterator[list[str]]:

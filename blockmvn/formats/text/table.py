@@ -12,7 +12,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints, column_positions
 from blockmvn.formats.labels import collected
 from blockmvn.formats.spool import read_budget
-from blockmvn.formats.text import interpretation, numeric_lines, sas
+from blockmvn.formats.text import accounting, interpretation, numeric_lines, sas
 from blockmvn.formats.text.cells import Dialect, Line, detect, label
 from blockmvn.formats.text.columns import TextColumns
 from blockmvn.formats.text.headers import HEADS_NAMES, flattened, has_empty_corner, unlike_the_rest
@@ -52,7 +52,7 @@ def _dialect(head: list[Line], name: str, decimal: str | None, delimiter: str | 
     sample = [line for _, line in head if not is_comment(line)]
     if not sample:
         raise InputError(f"{name} is empty. Check that it is the right file.")
-    dialect = detect(sample[-30:], name, decimal, delimiter)
+    dialect = detect(sample, name, decimal, delimiter)
     first, *rest = sample
     if delimiter or decimal or not rest or "," in first or not dialect.is_text(first):
         return dialect
@@ -248,6 +248,16 @@ class Table:
         stars = cell.endswith("*")
         way = "Correct it, pick other `columns`, or say with `index` that it names the row"
         way = "Remove the significance stars" if stars else way
+        if (
+            accounting.is_doubtful(cell, mark := self.dialect.decimal)
+            and not self.dialect.thousands
+        ):
+            way = f'If it has a thousands separator, say decimal="{mark}", and else correct it'
+        elif accounting.unbracketed(cell) != cell and not self.dialect.brackets:
+            way = (
+                "Brackets stand for a minus sign only in a file that has none, and not around a "
+                "whole column or every second row. Write the sign, or pick other `columns`"
+            )
         return InputError(
             f"{self.name}, line {line}, column {j + self.layout.named_rows + 1}{called}: "
             f"{messages.quote(label(cell))} is not a number. {way}."

@@ -76,6 +76,11 @@ def open_workbook(path: str, name: str, hints: Hints) -> Labelled:
     return replace(array, notes={**notes, "format": "Excel workbook", "name": title})
 
 
+def read_header(path: str, name: str, hints: Hints) -> list[str]:
+    with _table(path, name, hints) as (table, _):
+        return table.layout.all_names
+
+
 def read_column(path: str, name: str, column: str, hints: Hints) -> Labels:
     with _table(path, name, hints) as (table, _):
         return table.column(column)

@@ -1,0 +1,125 @@
+"""A table in a FITS file, decoded by astropy a band of rows at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blockmvn.errors import InputError
+from blockmvn.formats.hints import Hints
+from blockmvn.formats.labels import Collected
+from blockmvn.formats.roles import Columnar, Items
+from blockmvn.formats.spool import Spool, read_budget
+from blockmvn.formats.uncompressed import check_size
+from blockmvn.tiles.grid import Array, strips
+from blockmvn.tiles.labelled import Labelled
+from blockmvn.tiles.source import Source
+
+_BLOCK = 2880
+"""Bytes to which each part of a FITS file is padded."""
+
+
+class Table(Columnar):
+    """A column of vectors counts as that many columns, as where each row holds a row of Σ."""
+
+    def __init__(self, path: str, name: str, unit: Any) -> None:
+        self.path, self.name, self.header = path, name, unit.header.copy()
+        if self.header.get("ZTABLE"):
+            raise InputError(f"{name} holds a compressed table. Unpack it with funpack.")
+        self.n, self.start = self.header["NAXIS2"], unit.fileinfo()["datLoc"]
+        check_size(path, name, self.start + self.n * self.header["NAXIS1"], "its table")
+        self.kind_of_unit, self.columns = type(unit), list(unit.columns)
+        self.fields = [
+            (at, part) for at, column in enumerate(self.columns) for part in range(_count(column))
+        ]
+        self.names = [
+            self.columns[at].name + f"[{part}]" * (_count(self.columns[at]) > 1)
+            for at, part in self.fields
+        ]
+        self.own = [0] if len(self.names) > 1 and self.kind(0) == "O" else []
+
+    def kind(self, at: int) -> str:
+        column = self.columns[self.fields[at][0]]
+        letter, scaled = column.format.format, column.bscale not in (None, 1)
+        if letter in "APQ":
+            return "O"
+        return (
+            "c"
+            if letter in "CM"
+            else "f"
+            if letter in "EDF" or scaled
+            else "b"
+            if letter in "LX"
+            else "i"
+        )
+
+    def _bands(self) -> Iterator[Any]:
+        """astropy reads a table whole, so it is given each band as a table of its own."""
+        header, width = self.header.copy(), self.header["NAXIS1"]
+        header["PCOUNT"] = 0
+        header.remove("THEAP", ignore_missing=True)
+        with open(self.path, "rb") as file:
+            file.seek(self.start)
+            for band in strips(self.n, max(1, width), read_budget().block // 4):
+                header["NAXIS2"] = band.stop - band.start
+                data = file.read(header["NAXIS2"] * width)
+                part = header.tostring().encode() + data + bytes(-len(data) % _BLOCK)
+                yield self.kind_of_unit.fromstring(part, uint=True).data
+
+    def _values(self, rows: Any, at: int) -> Array:
+        place, part = self.fields[at]
+        column, values = self.columns[place], np.asarray(rows.field(place))
+        values = values.reshape(len(values), -1)[:, part]
+        if self.kind(at) == "O" or column.null is None:
+            return values
+        raw = (
+            np.asarray(rows)
+            .view(np.ndarray)[rows.dtype.names[place]]
+            .reshape(len(values), -1)[:, part]
+        )
+        gaps = (
+            np.char.strip(raw) == str(column.null).strip().encode()
+            if raw.dtype.kind == "S"
+            else raw == column.null
+        )
+        return np.where(gaps, np.nan, values) if gaps.any() else values
+
+    def items(self, at: int) -> Items:
+        if self.columns[self.fields[at][0]].format.format in "PQ":
+            raise InputError(f"{self.names[at]} in {self.name} has arrays of varying length.")
+        kept = Collected(self.name)
+        for rows in self._bands():
+            kept.add([_text(x) for x in self._values(rows, at).tolist()])
+        labels = kept.finished()
+        return lambda start, stop: list(labels[start:stop])
+
+    def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
+        if not columns:
+            raise InputError(f"{self.name} has no columns of numbers.")
+        letters = {self.columns[self.fields[at][0]].format.format for at in columns}
+        single = letters == {"E"} and self.header["XTENSION"] == "BINTABLE"
+        dtype = np.dtype("c16" if letters & set("CM") else "f4" if single else "f8")
+        spool = Spool(self.name)
+        spool.expect(self.n * len(columns) * dtype.itemsize)
+        for rows in self._bands():
+            spool.write(np.column_stack([self._values(rows, at) for at in columns]).astype(dtype))
+        return spool.rows((self.n, len(columns)), dtype), None
+
+    def read(self, hints: Hints) -> Labelled:
+        """A lone column of vectors is a matrix, whose columns have no names."""
+        self.labelled = len(self.columns) - len(self.own) > 1 or len(self.fields) == len(
+            self.columns
+        )
+        return super().read(hints)
+
+
+def _count(column: Any) -> int:
+    plain = column.format.format not in "APQ"
+    return int(getattr(column.format, "repeat", 1)) if plain else 1
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, float) and math.isnan(item):
+        return ""
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).rstrip()

@@ -1,0 +1,59 @@
+"""Results as objects of pandas and xarray, with all that is known about their sides."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from blockmvn import messages
+from blockmvn.tiles.grid import Array
+from blockmvn.tiles.labelled import TABLE, Labelled, Labels
+
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.A)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?", re.A)
+
+
+def _pandas() -> Any:
+    return messages.require("pandas", "pandas", "to_pandas")
+
+
+def index_for(labels: Labels | None) -> Any:
+    """Whole numbers and dates become such again, so that the result lines up with its inputs."""
+    pandas = _pandas()
+    if not labels:
+        return None
+    names = list(labels)
+    if all(map(_WHOLE.fullmatch, names)):
+        return pandas.Index(np.array(list(map(int, names)), np.int64))
+    if all(map(_DATE.fullmatch, names)):
+        zones = {re.sub(r"^.{16}[\d:.]*", "", name) for name in names if len(name) > 10}
+        with suppress(ValueError):  # a model's calendar has a 30 February
+            return pandas.to_datetime(names, format="ISO8601", utc=len(zones) > 1)
+    return pandas.Index(names)
+
+
+def frame_of(columns: dict[str, Array], labels: Labels | None, index: Any = None) -> Any:
+    return _pandas().DataFrame(columns, index_for(labels) if labels else index)
+
+
+def as_pandas(values: Array, array: Labelled) -> Any:
+    pandas, rows, cols = _pandas(), index_for(array.rows), index_for(array.cols)
+    if values.ndim == 1:
+        return pandas.Series(values, rows, copy=False)
+    if (lattice := array.lattice) and array.dimensions == TABLE:
+        cols = pandas.MultiIndex.from_product(lattice.axes, names=lattice.names)
+    return pandas.DataFrame(values, rows, cols, copy=False)
+
+
+def as_xarray(values: Any, array: Labelled) -> Any:
+    xarray = messages.require("xarray", "xarray", "to_xarray")
+    dims: tuple[str, ...] = array.dimensions[: array.ndim]
+    named = zip(dims, (array.rows, array.cols), strict=False)
+    coords: dict[str, Any] = {dim: list(labels) for dim, labels in named if labels}
+    if (lattice := array.lattice) and dims == TABLE:
+        values, dims = values.reshape((len(values), *lattice.shape)), (dims[0], *lattice.names)
+        coords |= dict(zip(lattice.names, lattice.axes, strict=True))
+    elif array.places and "variable" in dims:
+        coords |= {name: ("variable", x) for name, x in array.places.columns().items()}
+    return xarray.DataArray(values, dims=dims, coords=coords, name="data")
