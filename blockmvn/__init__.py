@@ -1,4 +1,4 @@
-"""Cholesky factors and multivariate normal samples for covariances too big for memory."""
+"""Simulate, solve, condition and fit with covariance matrices too big for memory."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

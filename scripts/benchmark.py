@@ -6,6 +6,7 @@ Run it on an idle machine. Without names it runs every suite but `huge` and `ten
 
 import argparse
 import importlib
+import os
 import shutil
 import sys
 import tempfile
@@ -58,7 +59,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=", ".join(SUITES))
     parser.add_argument("--folder", help="where to work; needs 15 GB, or 50 GB for the long ones")
-    parser.add_argument("--data", type=Path, help="the folder of reference data sets")
+    data = os.environ.get("BLOCKMVN_DATA")
+    parser.add_argument("--data", type=Path, default=data, help="the folder of public data sets")
     parser.add_argument("--repeats", type=int, default=3, help="rounds of each comparison")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):

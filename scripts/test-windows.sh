@@ -23,7 +23,7 @@ import tomllib
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
 wanted = [*project["dependencies"], *sum(project["optional-dependencies"].values(), [])]
-unused = ("blockmvn", "import-linter", "moto", "ruff")
+unused = ("blockmvn", "import-linter", "mkdocs", "moto", "ruff")
 print(*(x.partition(";")[0] for x in wanted if not x.startswith(unused)), sep="\n")
 print("colorama", "tzdata", "moto[s3]", "flask", "flask-cors", sep="\n")
 PYTHON
@@ -33,7 +33,7 @@ PYTHON
   touch "$home/ready"
 fi
 
-# Three more things in which Wine 8 is not Windows. It lacks CopyFile2. Dask waits for its clock to
+# Three things in which Wine 8 is not Windows. It lacks CopyFile2. Dask waits for its clock to
 # stand still between two ticks. And libraries written in Rust ask a missing DLL for random bytes.
 cat >"$python/Lib/site-packages/wine.pth" <<'PYTHON'
 import _winapi; del _winapi.CopyFile2

@@ -1,6 +1,7 @@
 """What tests share: matrices with known answers, and ways to run the product."""
 
 import json
+import os
 import subprocess
 import sys
 import textwrap
@@ -17,8 +18,8 @@ from blockmvn.engine import job
 from blockmvn.storage.folder import LocalFolder
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data sets are absent")
+DATA = Path(os.environ.get("BLOCKMVN_DATA") or ROOT / "no data").resolve()
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="BLOCKMVN_DATA names no folder")
 
 
 def countdown(d):

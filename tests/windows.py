@@ -24,7 +24,7 @@ POSIX = {
     "a BLAS that breaks exact ties alike in tiles of any size": (
         "test_memory_does_not_change_the_samples_of_a_singular_matrix[ties]",
     ),
-    "a signal": ("test_sigterm_ends_a_run",),
+    "a signal": ("test_sigterm_ends_a_run", "test_ctrl_c_leaves_the_cluster_clean"),
     "a slash in a message": (
         "test_a_wrong_description_names_its_place[sum = [{identity = 2}, {file",
     ),

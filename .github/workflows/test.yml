@@ -29,4 +29,5 @@ jobs:
           ruff format --check .
           mypy --strict blockmvn
           lint-imports --no-logo
+          mkdocs build --strict
       - run: python -m pytest -q -n 2

@@ -27,7 +27,7 @@ from blockmvn.tiles.step import copy
 
 @dataclass(frozen=True)
 class BlockLDL(Generic[Delivered]):
-    """Σ = [I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]. Get one from `block_ldl`.
+    """Σ = ``[I 0; M I] [A 0; 0 S] [I Mᵀ; 0 I]``. Get one from `block_ldl`.
 
     It is generic in the type of its parts: a NumPy array, or a `Matrix` if they went to `out`.
 
