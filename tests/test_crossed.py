@@ -1,14 +1,18 @@
-"""Every root through every operation: in memory, on disk, resumed and on a cluster.
+"""Each root and kind of input in every operation: in memory, on disk, resumed, on a cluster.
 
 A new root adds a row to KINDS, and one to REFUSED for what it cannot do.
 """
 
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
-from scipy import stats
+from astropy.io import fits
+from astropy.table import Table
+from scipy import io, sparse, stats
 from support import added_mebibytes, chunk_writes, close, interrupted, needs_proc
 
 import blockmvn as bm
@@ -235,3 +239,117 @@ def test_each_kind_keeps_to_the_budget(sigma, how):
     stored = "f = bm.open_factor('f.zarr', memory='32MiB')"
     assert added_mebibytes("x = f.sample(900, 'x.zarr')", stored) < 32
     assert added_mebibytes("f.mahalanobis('x.zarr')", stored) < 32
+
+
+def on_matrices(matrix, sigma, run):
+    """The operations that take Σ itself: a call that takes `out`, and its dense answer."""
+    d, lower = len(sigma), np.linalg.cholesky(sigma + 1e-13 * np.eye(len(sigma)))
+    x, part = np.cos(np.arange(d)), slice(3, None)
+    weights = sigma[part, :3] @ np.linalg.inv(sigma[:3, :3])
+    left, y = sigma[part, part] - weights @ sigma[:3, part], lower @ np.sin(np.arange(d) ** 2) + x
+
+    def fitted(out):
+        terms = {"own": matrix, "noise": bm.identity(d)}
+        fit = bm.fit(terms, y.real, out, mean=0, estimate="noise", **run)
+        return fit.loglik - stats.multivariate_normal.logpdf(
+            y.real, cov=sigma + fit.parameters["noise"] * np.eye(d)
+        )
+
+    def drawn(_):
+        return bm.plot(matrix, correlation=False, **run).axes[0].images[0].get_array()
+
+    return {
+        "save": (lambda out: bm.open(matrix).save(out or "saved.npy", **run), sigma),
+        "to_pandas": (lambda _: bm.open(matrix).to_pandas(), sigma),
+        "take": (lambda _: (2 * bm.open(matrix)).take([5, 1]), 2 * sigma[[5, 1]][:, [5, 1]]),
+        "multiply": (lambda out: bm.open(matrix).multiply(x, out, **run), sigma @ x),
+        "diagonal": (lambda _: bm.open(matrix).diagonal(**run), sigma.diagonal()),
+        "schur": (lambda out: bm.schur(matrix, 3, out, **run), left),
+        "block_ldl": (lambda out: bm.block_ldl(matrix, 3, out, **run).multiplier, weights),
+        "condition": (
+            lambda _: bm.condition(matrix, range(3), x[:3], **run).to_pandas()["mean"],
+            weights @ x[:3],
+        ),
+        "eigen": (
+            lambda out: bm.eigen(matrix, 2, out, **run).values,
+            np.linalg.eigvalsh(sigma)[:-3:-1],
+        ),
+        "diagnose": (lambda _: bm.diagnose(matrix, **run).rank, np.linalg.matrix_rank(sigma)),
+        "repair": (lambda out: bm.repair(matrix, out, method="shrink", **run).matrix, sigma),
+        "fit": (fitted, 0),
+        "plot": (drawn, np.abs(sigma) if np.iscomplexobj(sigma) else sigma),
+    }
+
+
+def run_options(place, request):
+    if place == "cluster":
+        return {"tile": D, "scheduler": request.getfixturevalue("cluster").client}
+    return {"tile": TILE}
+
+
+@pytest.mark.parametrize("place", ["memory", "disk", "cluster"])
+@pytest.mark.parametrize("kind", [name for name, kind in KINDS.items() if not kind.how])
+def test_each_structure_meets_the_operations_on_a_matrix(kind, place, request):
+    calls = on_matrices(KINDS[kind].matrix, KINDS[kind].sigma, run_options(place, request))
+    for name, (call, expected) in calls.items():
+        out = None if place == "memory" else f"{name}.zarr"
+        if (kind, name) == ("complex", "fit"):
+            with pytest.raises(bm.BlockMVNError, match="takes real numbers only"):
+                call(out)
+        elif place != "cluster" or name not in ("diagnose", "repair", "fit") or kind == "blocks":
+            # Those three are hundreds of the solves and factorizations that have run there above.
+            close(call(out), expected, 1e-6)
+
+
+def through(name, write=lambda frame, name: bm.open(frame).save(name)):
+    return lambda frame: (write(frame, name), name)[1]
+
+
+def as_fits_table(frame, name):
+    Table.from_pandas(frame.reset_index()).write(name)
+
+
+INPUTS = {
+    "list": lambda frame: frame.to_numpy().tolist(),
+    "memmap": lambda frame: np.load(through("m.npy")(frame), "r"),
+    "sparse": lambda frame: sparse.csr_array(frame.to_numpy()),
+    "dask": lambda frame: da.from_array(frame.to_numpy(), (5, 7)),
+    "xarray": lambda frame: bm.open(frame).to_xarray(),
+    "polars": lambda frame: pl.DataFrame(frame.reset_index().to_dict("list")),
+    "result": lambda frame: bm.cholesky(bm.cholesky(frame).inverse()).inverse(),
+    "fits image": through("m.fits", lambda frame, name: fits.writeto(name, frame.to_numpy())),
+    "fits table": through("m.fits", as_fits_table),
+    "mat": through("m.mat", lambda frame, name: io.savemat(name, {"a": frame.to_numpy()})),
+    "mtx": through("m.mtx", lambda frame, name: io.mmwrite(name, frame.to_numpy())),
+    **{x: through(f"m.{x}") for x in ("zarr", "npy", "csv.gz", "xlsx", "parquet", "h5", "nc")},
+}
+UNLABELLED = ("list", "memmap", "sparse", "dask", "fits image", "mat", "mtx", "npy")
+
+
+@pytest.mark.parametrize("place", ["disk", "cluster"])
+@pytest.mark.parametrize("kind", INPUTS)
+def test_each_kind_of_input_meets_every_operation(kind, place, request):
+    sigma, run = SMOOTH[:12, :12], run_options(place, request) | {"tile": 6}
+    matrix, lower = INPUTS[kind](labelled(sigma)), np.linalg.cholesky(SMOOTH[:12, :12])
+    factor = bm.cholesky(matrix, "factor.zarr", **run)
+    close(factor.lower, lower)
+    assert factor.labels == (None if kind in UNLABELLED else NAMES[:12])
+    close(factor.solve(matrix), np.eye(12), 1e-9)  # as data, too
+    close(bm.covariance(matrix, **run), np.cov(sigma.T))
+    calls = on_matrices(matrix, sigma, run)
+    # Workers get any input through the same two ways: staged whole, or read where it lies.
+    for name in calls if place == "disk" else ("multiply", "schur"):
+        close(calls[name][0](f"{name}.zarr"), calls[name][1], 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_root_lives_in_a_bucket_and_shows_itself(kind, bucket):
+    matrix, how, out = KINDS[kind].matrix, KINDS[kind].how, f"{bucket}/crossed/{kind}.zarr"
+    bm.cholesky(matrix, out, tile=2 * TILE, **how)
+    factor = bm.open_factor(out)
+    x = factor.sample(3, seed=1)
+    assert np.array_equal(x, bm.cholesky(matrix, tile=2 * TILE, **how).sample(3, seed=1))
+    assert (x.attrs["seed"], list(x.to_pandas())) == (1, NAMES)
+    assert f"<td>{factor.lower[0, 0]:.6g}</td>" in factor._repr_html_()
+    image = bm.plot(factor, correlation=False).axes[0].images[0].get_array()
+    close(np.abs(image), np.abs(factor.lower[:]))

@@ -33,7 +33,7 @@ from blockmvn.matrices.kernels import Kernel
 from blockmvn.storage.locations import folder_at
 from blockmvn.tiles.grid import Array
 
-_INTERNAL = ("covariance", "beta", "spread", "terms", "design")
+_INTERNAL = ("covariance", "beta", "spread", "terms", "design", "mean")
 """What a stored fit keeps for predictions."""
 
 
@@ -125,7 +125,7 @@ def describe(source: MatrixLike) -> dict[str, Any]:
         **({"structure": found} if (found := structure_of(array.source)) else {}),
         **{key: x for key, x in array.notes.items() if key not in _INTERNAL},
         "shape": list(shape),
-        "d": factor._factor.d if factor else shape[-1],
+        "d": factor._factor.d if factor else shape[0 if array.notes.get("kind") == "fit" else -1],
         "dtype": array.source.dtype.name,
         "precision": array.precision,
         "labels": list(labels) if labels else None,

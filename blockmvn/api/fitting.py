@@ -110,7 +110,11 @@ def fit(
     free, given = parameters_from(model, estimate)
     refuse_too_little(problem, sum(key in free for key in keys_of(given)))
     settings = {"method": method, "estimate": list(free), "neighbors": neighbors}
-    names = {"terms": list(problem.terms), "columns": problem.design.labels}
+    names = {
+        "terms": list(problem.terms),
+        "columns": problem.design.labels,
+        "levels": [kind for kind in problem.design.kinds if isinstance(kind, list)],
+    }
     request = Request(
         "fit", workload_of(problem, neighbors), problem.inputs(), settings=settings | names
     )

@@ -152,6 +152,8 @@ def open_with(
         encoding=encoding,
         **purpose,
     )
+    if isinstance(name, list | tuple | set):
+        raise InputError("`name` picks one array. Open each of them on its own.")
     triangle = None if triangle is None else one_of("triangle", triangle, ("lower", "upper"))
     if hints.pick is not None and not is_path(source):
         if not (hasattr(source, "keys") and hints.pick in source):
@@ -299,7 +301,8 @@ def kernel(
     """
     form = model if callable(model) else one_of("model", model, kernels.MODELS)
     if (form == "matern") != (smoothness is not None):
-        raise InputError('`smoothness` goes with model="matern": give both, or neither.')
+        way = "so give one, such as 1.5" if form == "matern" else "so leave it out"
+        raise InputError(f'`smoothness` goes with model="matern", {way}.')
     if smoothness is not None:
         smoothness = number("smoothness", smoothness, below=kernels.MOST_SMOOTHNESS)
     settings = kernels.Model(

@@ -113,7 +113,7 @@ class Matrix(Opened):
         return square and array.dimensions == SQUARE and not self._is_root
 
     def _joined(self, how: Callable[[Source, Source], Source], name: str, other: Any) -> Any:
-        if not isinstance(other, Matrix):
+        if not (isinstance(other, Matrix) or (hasattr(other, "iloc") and other.ndim == 2)):
             return NotImplemented
         return Matrix(operands.joined(how, name, covariance_from(self), covariance_from(other)))
 

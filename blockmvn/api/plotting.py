@@ -111,12 +111,16 @@ def _map(canvas: Canvas, table: Labelled, points: MatrixLike, row: int) -> Any:
     source, own = real(table, "a map").source, table.places
     if lattice := table.lattice:
         own = Places(lattice.names, lambda at: lattice.coordinates()[:, at])
+    if _is_prediction(table):
+        own = Places(
+            tuple(table.cols or ())[2:], lambda at: source.block(None, slice(at + 2, at + 3))[:, 0]
+        )
     by_rows = table.dimensions[0] == "variable" != table.dimensions[1][:8]
     if table.ndim == 1 or by_rows or _is_prediction(table):
         row = whole_number("row", row, 0, source.shape[1] - 1)
         values = source.block(None, slice(row, row + 1))[:, 0]
         labels = table.rows
-        title = table.cols[row] if table.cols else _title(table)
+        title = table.cols[row] if table.cols else _title(table) if table.path else ""
     else:
         row = whole_number("row", row, 0, source.shape[0] - 1)
         values = source.block(slice(row, row + 1))[0]
@@ -205,6 +209,8 @@ def _of_fit(canvas: Canvas, fit: Fit, options: RunOptions) -> Any:
 
 def _of_prediction(canvas: Canvas, source: Conditional, points: MatrixLike) -> Any:
     given = source._given
+    if points is None and (given.places is None or len(given.places.names) > 2):
+        return model_pictures.ranked(canvas, given.labels, source.mean, np.sqrt(source.variance))
     coordinates, names = _places(points, given.places, given.d, given.labels, "the prediction")
     return model_pictures.prediction(
         canvas, coordinates, names, source.mean, np.sqrt(source.variance)
@@ -248,13 +254,13 @@ def plot(
     source : path, Matrix, array_like, Factor, Fit or Conditional
         Samples, one a row, or for a heat map any matrix. A factor stands for its L. A fit shows
         the variogram of its residuals and its leave-one-out errors, and a `Conditional` maps of
-        its mean and standard deviation.
+        its mean and standard deviation, or without points its means in order.
     out : path or URL, optional
         A .png or .svg file.
     kind : {"scatter", "whitening", "heatmap", "map"}, optional
         Two variables in the first 5,000 rows, with their 50%, 90% and 99% ellipses; the same
         beside that pair whitened; the means of at most 600 × 600 blocks; or one row over `points`.
-        By default a map if there are `points` or a grid, a scatter plot for a table or if there
+        By default a map if `points` are given or for a grid, a scatter plot for a table or if there
         are `variables`, and else a heat map.
     variables : pair of int or str, optional
         The two to scatter, by position or by label. By default the first two.

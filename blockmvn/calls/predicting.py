@@ -1,5 +1,7 @@
 """Predictions from a model, as calls see them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.calls.given import Given
 from blockmvn.engine.job import Job
-from blockmvn.errors import InputError
+from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors import advice
 from blockmvn.inputs.alignment import within
 from blockmvn.inputs.arrays import MatrixLike
@@ -27,6 +29,8 @@ from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import SQUARE, Labelled
 from blockmvn.tiles.source import Points, Portable, Source
 
+_FAR = 10
+
 
 class Prediction(Given):
     """Of the variables that follow the observations in `joint`."""
@@ -39,9 +43,11 @@ class Prediction(Given):
         joint: Source,
         targets: Targets,
         paths: tuple[str, ...] = (),
+        term: Labelled | None = None,
         **known: Any,
     ) -> None:
-        self.problem, self.values, self.targets = problem, values, targets
+        """`term` is the stored matrix whose effects those variables are."""
+        self.problem, self.values, self.targets, self.term = problem, values, targets, term
         own = (path for term in problem.terms.values() for path in term.paths)
         sigma = Labelled(joint, "the model", dims=SQUARE, other_paths=(*own, *paths))
         table = Portable(np.vstack([targets.basis, targets.twins]))
@@ -62,6 +68,20 @@ class Prediction(Given):
             **known,
         )
 
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        """A sum of terms can be definite where one of them is not."""
+        try:
+            yield
+        except NotPositiveDefiniteError as error:
+            if not self.term:
+                raise
+            raise NotPositiveDefiniteError(
+                f"{self.term.name} is not positive semidefinite, so its effects have no valid "
+                "variances. Pass it through `repair`, and fit again.",
+                0,
+            ) from error
+
     def _trend(self, job: Job) -> tuple[Array, Array]:
         data = self.problem.data()
         if not len(data.basis):
@@ -73,13 +93,14 @@ class Prediction(Given):
         return point.beta, point.spread
 
     def _condition(self, job: Job) -> Predicted:
-        with advice.suggesting_neighbors(self.sigma.source, not self.neighbors):
+        with self._blaming(), advice.suggesting_neighbors(self.sigma.source, not self.neighbors):
             joint, data = spatial.checked(job, self.sigma), self.problem.data()
             trend = self._trend(job) if self.neighbors else None
             return prediction.predict(job, joint, data, self.targets, self.method(job), trend)
 
     def sampler(self, job: Job) -> Sampler:
-        sampler = super().sampler(job)
+        with self._blaming():
+            sampler = super().sampler(job)
         assert isinstance(self.found, Predicted)
         return self.found.completed(sampler)
 
@@ -108,6 +129,17 @@ def _need_sites(problem: Problem) -> None:
         )
 
 
+def _warn_if_far(sites: Points, places: Array, name: str) -> None:
+    known = sites.coordinates[sites.rows]
+    low, high = known.min(axis=0), known.max(axis=0)
+    gaps = np.maximum(low - places.max(axis=0), places.min(axis=0) - high)
+    if len(known) > 10 and not sites.on_sphere and gaps.max() > _FAR * (high - low).max() > 0:
+        messages.warn(
+            f"all of {name} lie more than {_FAR} times the extent of the sites away from them. "
+            "Check that both have the same units and origin."
+        )
+
+
 def at_places(
     problem: Problem,
     values: Values,
@@ -123,6 +155,7 @@ def at_places(
     table = places_like(places, kernel)
     coordinates, lattice = coordinates_of(table, kernel.model.metric), lattice_of(table)
     labels, count, paths = labels_of_points(table), len(coordinates), table.paths
+    _warn_if_far(kernel.points, coordinates, table.name)
     columns = None if covariates is None else columns_of(covariates, called, lattice)
     if columns is not None:
         paths += columns.paths
@@ -137,11 +170,11 @@ def at_places(
     where = Points(own, every, every, lattice, kernel.points.names or table.cols)
     targets = Targets(basis, float(problem.mean), twins)
     known = {"labels": labels, "where": where, "lattice": None if labels else lattice}
-    return Prediction(problem, values, neighbors, joint, targets, paths, **known)
+    return Prediction(problem, values, neighbors, joint, targets, paths, None, **known)
 
 
 def of_term(problem: Problem, values: Values, neighbors: int | None, name: str) -> Prediction:
-    if name not in problem.terms or not name:
+    if not (isinstance(name, str) and name and name in problem.terms):
         names = [key for key in problem.terms if key]
         has = f"Its terms are {messages.listing(names)}" if names else "Use `predict` for a kernel"
         raise InputError(f"this fit has no term {messages.quote(name)}. {has}.")
@@ -156,4 +189,6 @@ def of_term(problem: Problem, values: Values, neighbors: int | None, name: str) 
     count = array.shape[0]
     targets = Targets(np.zeros((len(problem.x), count)), 0.0, np.full(count, -1))
     known = {"labels": array.labels, "where": array.source.points}
-    return Prediction(problem, values, neighbors, joint, targets, (), **known)
+    return Prediction(
+        problem, values, neighbors, joint, targets, (), None if whole.kernel else array, **known
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from blockmvn.engine.job import Job
 from blockmvn.errors import InputError
-from blockmvn.inputs.covariates import Design
+from blockmvn.inputs.design import Design
 from blockmvn.inputs.problem import Problem
 from blockmvn.matrices import kernels
 from blockmvn.matrices.factor_model import FactorModel, as_diagonal
@@ -56,7 +56,7 @@ def _source(term: Mapping[str, Any], result: Result, name: str) -> Source:
     if "array" not in term:
         raise InputError(
             f"{name} does not hold the term {term['name'] or 'that is a function'}, since that is "
-            "no built-in kernel. Call `fit` again with the same arguments, which reuses it."
+            "no built-in kernel. For its effects and its picture, call `fit` in Python."
         )
     values = result.arrays[term["array"]].source.block()
     if "model" not in term:

@@ -28,6 +28,7 @@ _KEYS = {
 }
 """Each kind of table, and its further keys."""
 _ANY = ("sd", "take", "weight")
+_TRUTHS = {"1": True, "true": True, "0": False, "false": False}
 _MOST_FILES = 16
 """Descriptions within descriptions. More can only be a circle."""
 
@@ -142,7 +143,7 @@ class _Table:
             if "sd" in self.keys:
                 matrix = bm.from_correlation(matrix, self.path(self.keys["sd"]))
             if "take" in self.keys:
-                matrix = matrix.take(self.variables())
+                matrix = matrix.take(self.variables(matrix))
             weight = self.keys.get("weight", 1)
             if isinstance(weight, bool) or not isinstance(weight, int | float):
                 self.refuse(f"weight must be a number, not {weight!r:.40}")
@@ -152,10 +153,15 @@ class _Table:
                 raise
             raise bm.BlockMVNError(f"{self.where}: {error}") from None
 
-    def variables(self) -> Any:
-        """A list, or a text file with one label a line."""
+    def variables(self, matrix: bm.Matrix) -> Any:
+        """A list, or a text file with one label a line. Without labels: positions, or a mask."""
         if not isinstance(listed := self.keys["take"], str):
             return listed
         from blockmvn.api.commands import names_in
 
-        return names_in(self.path(listed))
+        names = names_in(self.path(listed))
+        truths = [_TRUTHS.get(name.lower()) for name in names]
+        if not matrix.labels and len(names) == len(matrix) > 2 and None not in truths:
+            return truths
+        positions = not matrix.labels and all(name.isdecimal() for name in names)
+        return list(map(int, names)) if positions else names

@@ -1,5 +1,7 @@
 """The commands that make, inspect and convert files."""
 
+import warnings
+
 import click
 
 import blockmvn as bm
@@ -64,6 +66,8 @@ def covariance(args: Arguments) -> Report:
 def verify(args: Arguments) -> Report:
     """Check a result's checksums, and given SIGMA its numbers. Exits with 1 if it is wrong."""
     sigma = args.sigma or args.against
+    if args.sigma and args.against:
+        warnings.warn(f"--sigma was used, and not {args.against}.", bm.BlockMVNWarning, 1)
     sigma = sigma and args.matrix_or_kernel(sigma)
     found = bm.verify(args.result, sigma, **args.given("mean", "all_tiles"), **args.run)
     return {"ok": found.ok, **vars(found)}

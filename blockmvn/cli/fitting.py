@@ -24,9 +24,14 @@ _shared = flags.together(
 def _observations(args: Arguments, given: Any, flag: str) -> tuple[Any, str]:
     """And the file that they are in."""
     if is_file(given):
-        return args.opened(
-            given, vector=True, **({"columns": args.value_column} if args.value_column else {})
-        ), given
+        column = {"columns": args.value_column} if args.value_column else {}
+        opened = bm.open(args.opened(given, vector=True, **column))
+        if opened.ndim == 2 and min(opened.shape) > 2:
+            names = f": {', '.join(opened.labels[:10])}" if opened.labels else ""
+            raise bm.BlockMVNError(
+                f"{given} has several columns{names}. Pick one with --value-column."
+            )
+        return opened, given
     if not args.model or args.value_column:
         raise bm.BlockMVNError(f"{flag}: there is no file {given}.")
     if not args.columns:
@@ -54,6 +59,11 @@ def _terms(args: Arguments) -> Any:
     start = 1.0 if args.model and args.range is None else args.range
     sigma = args.replaced(range=start).matrix_or_kernel(args.sigma)
     sigma = bm.open(sigma) if isinstance(sigma, str) else sigma
+    if args.model and not is_kernel(sigma):
+        raise click.UsageError(
+            "With --sd the kernel's parameters cannot be estimated. Leave it out, or describe the "
+            "scaled kernel in a TOML file to estimate its weight."
+        )
     if is_kernel(sigma) and not args.term:
         return sigma
     terms: dict[str, Any] = {}
@@ -83,7 +93,7 @@ def _terms(args: Arguments) -> Any:
         help="A file, or a column of the points.",
     ),
     _shared,
-    flags.out("the fit, for `krige` and `plot`", required=False),
+    flags.out("the fit. `krige` and `plot` take that of a kernel", required=False),
     click.option(
         "--term", type=flags.PATH, multiple=True, help="A further matrix to add to SIGMA."
     ),
@@ -95,6 +105,7 @@ def _terms(args: Arguments) -> Any:
 def fit(args: Arguments) -> Report:
     """Estimate a kernel's parameters, or the weights of matrices, by maximum likelihood.
 
+    Values such as --nugget are only a start, unless --estimate leaves them out.
     Several terms are named after their files. Without a kernel, a term `residual` is added.
     """
     if args.model and args.range is None and args.estimate and "range" not in args.estimate:

@@ -143,8 +143,7 @@ class Job:
                 self.release(target)
             del self.workspace.made[made:]
             for key in set(self.budget.holdings) - held:
-                if self.budget.holdings.pop(key) and isinstance(key, MemoryTiles):
-                    key.tiles.clear()
+                self._let_go(key)
 
     def fits(self, nbytes: int) -> bool:
         return nbytes <= max(SLIGHT, self.room - 2 * self._task_bytes)
@@ -222,8 +221,11 @@ class Job:
 
     def release(self, target: Source, *, failed: bool = False) -> None:
         self.workspace.remove(target, failed)
-        if self.budget.holdings.pop(target, None) and isinstance(target, MemoryTiles):
-            target.tiles.clear()
+        self._let_go(target)
+
+    def _let_go(self, holding: object) -> None:
+        if self.budget.holdings.pop(holding, None) and isinstance(holding, MemoryTiles):
+            holding.tiles.clear()
 
     def admit(self, source: Source, grid: Grid, *, reread: bool = False) -> Source:
         """Copy an input to scratch if reading it in place is slow, or impossible for workers."""

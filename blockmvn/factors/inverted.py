@@ -13,17 +13,17 @@ import numpy as np
 from blockmvn import messages
 from blockmvn.errors import InputError, NotPositiveDefiniteError
 from blockmvn.factors import triangular
+from blockmvn.factors.banding import narrow_order
 from blockmvn.factors.nesting import Reordered
 from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.factors.tiled import Tiled
 from blockmvn.matrices import rounding
 from blockmvn.matrices.operand import Operand
-from blockmvn.matrices.toeplitz import identity
 from blockmvn.matrices.validation import Covariance, diagonal, lower_share, validated
 from blockmvn.tiles import blas
-from blockmvn.tiles.arithmetic import double, row_sums, square
+from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.bands import by_rows
-from blockmvn.tiles.grid import Array, Axis, Grid, length, strips
+from blockmvn.tiles.grid import Array, Axis, length, strips
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.source import Portable, Source, Target, View
 from blockmvn.tiles.sparse import SparseRows
@@ -135,11 +135,9 @@ def _symmetric(matrix: Any, q: Labelled) -> Any:
 
 def _narrowed(run: Runner, q: Labelled, matrix: Any) -> tuple[Covariance, bool]:
     """A sparse Q in the order in which it is factored, on tiles as wide as its band."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     with run.holding(100 * matrix.nnz, "the sparse precision"):
         matrix, d = _symmetric(matrix, q), matrix.shape[0]
-        orders = np.arange(d)[::-1], reverse_cuthill_mckee(matrix, True).astype(np.int64)
+        orders = np.arange(d)[::-1], narrow_order(matrix)
         ordered = [matrix[order][:, order] for order in orders]
     plain, narrow = (float((_widths(each) ** 2.0).sum()) for each in ordered)
     pays = plain - narrow > max(narrow, _WORTH_REORDERING)
@@ -192,12 +190,7 @@ def _variances(run: Runner, lower: Tiled, first: Array) -> Array:
     if 2 * width <= lower.d and run.fits(8 * (2 * width**2 + 5 * width * axis.tile)):
         with blas.single_thread():
             return _by_takahashi(run, lower, reach)
-    grid = Grid(axis, axis)
-    upper = run.scratch("upper", grid, double(), (count + 1) / (2 * count))
-    step = triangular.forward_step("variances", lower.array, identity(lower.d), upper)
-    run.run(replace(step, first=np.arange(count)))
-    variances = row_sums(run, upper, grid, square)
-    run.release(upper)
+    variances = triangular.Triangular(lower.array, lower.logdet).precisions(run)
     return np.ones(lower.d) if run.dry else variances
 
 

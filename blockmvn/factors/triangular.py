@@ -57,7 +57,10 @@ class Triangular(Root):
 
     def precisions(self, run: Runner) -> Array:
         grid = Grid.square(self.d, run.tile)
-        return row_sums(run, self._upper(run, grid, double()), grid, square)
+        upper = self._upper(run, grid, double())
+        found = row_sums(run, upper, grid, square)
+        run.release(upper)
+        return found
 
     def inverse(self, run: Runner, out: Target) -> None:
         """Σ⁻¹ = W Wᵀ, where W = L⁻ᵀ is upper triangular. That is a third of the work of solves."""

@@ -42,6 +42,8 @@ class Hints:
     """A vector is wanted, rather than a matrix."""
     table: bool = False
     """Data is wanted, so neither a count nor a triangle stands for a symmetric matrix."""
+    words: bool = False
+    """Columns of text are wanted, so the table need have no numbers."""
 
     @property
     def picks(self) -> bool:

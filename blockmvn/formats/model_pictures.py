@@ -51,6 +51,27 @@ def fit(canvas: Canvas, title: str, variogram: Any, y: Array, mean: Array, varia
     return canvas.finished(panels, title if canvas.axes is None else None)
 
 
+def ranked(canvas: Canvas, labels: Sequence[str] | None, mean: Array, sd: Array) -> Any:
+    """For variables that lie nowhere."""
+    (axes,) = panels = canvas.panels(1, (7.5, 4.6))
+    order = mean.argsort(kind="stable")[:: 1 + 100 * len(mean) // DOTS]
+    few, at = len(mean) <= 40, np.linspace(1, len(mean), len(order))
+    axes.vlines(
+        at,
+        (mean - 1.96 * sd)[order],
+        (mean + 1.96 * sd)[order],
+        alpha=0.7 if few else 0.2,
+        label="± 1.96 sd",
+    )
+    axes.plot(at, mean[order], "o" if few else "-", color="firebrick", label="mean")
+    if labels and few:
+        axes.set_xticks(at, [plain_text(labels[i], 24) for i in order], rotation=90)
+    else:
+        axes.set(xlabel="rank")
+    axes.legend(frameon=False)
+    return canvas.finished(panels)
+
+
 def prediction(canvas: Canvas, points: Array, names: Sequence[str], mean: Array, sd: Array) -> Any:
     """For points with one or two coordinates."""
     if points.shape[1] == 1:

@@ -131,6 +131,9 @@ def heatmap(canvas: Canvas, image: Array, array: Labelled, what: str, title: str
     named = array.labels and max(height, width) <= _NAMED
     (axes,) = panels = canvas.panels(1, (7.6, 6.6) if named else (6.4, 5.2))
     extent, style = (-0.5, width - 0.5, height - 0.5, -0.5), colours(image, clipped=True)
+    if what == "correlation" and image.shape == (height, width) and style.get("vmax", 0) > 0.99:
+        reach = max(1.0, style["vmax"])  # one scale for all, so that two pictures compare
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     shown = axes.imshow(image, extent=extent, aspect="auto", interpolation="nearest", **style)
     below, above = (
         (sign * image > sign * style.get(key, 0)).any() for sign, key in ((-1, "vmin"), (1, "vmax"))

@@ -121,7 +121,10 @@ def refuse_absent(folder: Folder, name: str) -> None:
             f"{name} is unfinished. Run the command that writes it again to resume it."
         )
     if not folder.present():
-        raise InputError(f"{name} does not exist. Check the path.")
+        prefix = not folder.remote and os.path.exists(f"{folder.path}.grm.bin")
+        raise InputError(
+            f"{name} does not exist. {f'Name {name}.grm.bin' if prefix else 'Check the path'}."
+        )
 
 
 def _opener(path: str, name: str) -> Opener:
@@ -189,7 +192,7 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
     """One column as it is, such as the group of each row."""
     folder = folder_at(location)
     name = os.fspath(location)
-    hints = hints or Hints()
+    hints = replace(hints or Hints(), words=column is not None)
     refuse_absent(folder, name)
     if not results.is_zarr(folder):
         with _blaming(name):
@@ -215,17 +218,18 @@ def read_names(location: Location, column: str | None, hints: Hints | None = Non
 def read_header(location: Location, hints: Hints | None = None) -> Sequence[str]:
     """The names of all columns, in a format whose tables can hold text."""
     folder, name = folder_at(location), os.fspath(location)
+    hints = replace(hints, words=True) if hints else Hints()
     if results.is_zarr(folder) or not folder.present():
         return ()
     with _blaming(name):
         path, _download = _local(folder, name)
         opener = _opener(path, name)
         if opener is delimited.open_text:
-            return delimited.read_header(path, name, hints or Hints())
+            return delimited.read_header(path, name, hints)
         if opener is workbook.open_workbook:
-            return workbook.read_header(path, name, hints or Hints())
+            return workbook.read_header(path, name, hints)
         if opener is fits.open_fits:
-            return fits.read_header(path, name, hints or Hints())
+            return fits.read_header(path, name, hints)
         return parquet.read_header(path, name) if opener is parquet.open_parquet else ()
 
 

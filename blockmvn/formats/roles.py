@@ -47,9 +47,12 @@ class Roles:
         return {"index": shown} if self.stated or self.people else {}
 
 
-def _applies(index: Sequence[str | int], names: Sequence[str], own: Sequence[int]) -> bool:
+def _applies(
+    index: Sequence[str | int], names: Sequence[str], own: Sequence[int], width: int
+) -> bool:
     folded = {name.casefold() for name in names}
-    return all(x.casefold() in folded if isinstance(x, str) else x in own for x in index)
+    ids = [*own, *[1] * (bool(own) and width > 2 and not names)]  # a family, and then the person
+    return all(x.casefold() in folded if isinstance(x, str) else x in ids for x in index)
 
 
 def roles_of(
@@ -57,7 +60,7 @@ def roles_of(
 ) -> Roles:
     """`own` are the columns that the format itself takes for row names. `names` may be empty."""
     index, columns, people = hints.index, hints.columns, person_columns(names)
-    if index and hints.index_if_there and not _applies(index, names, own):
+    if index and hints.index_if_there and not _applies(index, names, own, width):
         index = None
     found = people or list(own)
     if index is not None:
@@ -73,7 +76,10 @@ def roles_of(
     if not hints.picks:
         numbers = [at for at in numbers if at not in aside]
     elif index and set(found) & set(numbers):
-        raise InputError(f"in {name}, a column is in both `index` and `columns`. Leave it in one.")
+        raise InputError(
+            f"in {name}, a column is in both `index` and `columns`. Leave it in one. Positions in "
+            "`columns` count from after a first column of names."
+        )
     taken = {*aside, *numbers}
     spare = [at for at in others if at not in taken]
     return Roles(found, numbers, spare, index is not None, bool(people) and found == people)

@@ -257,7 +257,10 @@ def positions_of(chosen: Any, name: str, d: int, labels: Labels | None) -> Array
     values, counts = np.unique(positions, return_counts=True)
     if (counts > 1).any():
         twice = messages.variable(int(values[counts.argmax()]), labels)
-        raise InputError(f"`{name}` has {twice} twice. Give each once.")
+        mask = " A mask has True and False, not 1 and 0." * (
+            len(positions) == d and values.max() < 2
+        )
+        raise InputError(f"`{name}` has {twice} twice. Give each once.{mask}")
     return positions
 
 

@@ -1,8 +1,10 @@
-"""From a table of covariates, with numbers and text, to the columns of X."""
+"""Tables of covariates, with numbers and text, from whatever users keep them in."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,9 @@ from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.lattice import Lattice
 from blockmvn.tiles.names import Labels
 
-MOST_COLUMNS = 1000
-"""Of X, which is held in memory."""
-_GAPS = frozenset({"", "nan", "NaN", "NA", "N/A", "#N/A", "<NA>", "NaT"})
+_GAPS = frozenset(
+    {"", "nan", "NaN", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "null", "."}
+)
 """The text None is not among them, since it is a usual level: no treatment, no cover."""
 
 
@@ -50,10 +52,10 @@ class Columns:
 
     def gaps(self) -> Array:
         """A row for each column."""
-        return np.array([x == "" if _is_text(x) else np.isnan(x) for x in self.columns])
+        return np.array([x == "" if is_text(x) else np.isnan(x) for x in self.columns])
 
 
-def _is_text(column: Array) -> bool:
+def is_text(column: Array) -> bool:
     return column.dtype.kind == "U"
 
 
@@ -77,16 +79,29 @@ def _text(items: Sequence[Any], called: str) -> Array:
             f"{called} has numbers, but also {messages.listing(words, 3)}. Correct that, or leave "
             "the cell empty."
         )
+    if words and len(levels) > 2 * len(words):
+        messages.warn(
+            f"{called} was read as categories, since beside numbers it has "
+            f"{messages.listing(words, 3)}. If that is a gap, leave the cell empty."
+        )
     return column
 
 
 def _of_numbers(array: Labelled) -> Columns:
     table = real(array, "a covariate").source.block().astype(np.float64)
-    kept = sorted(set(range(table.shape[1])) - set(id_columns(array)))
+    ids = [at for at in id_columns(array) if _names_rows((array.cols or ())[at], table[:, at])]
+    kept = sorted(set(range(table.shape[1])) - set(ids))
     names = tuple(array.cols[at] for at in kept) if array.cols else None
     if array.warning:
         messages.warn(array.warning)
     return Columns(array.name, names, tuple(table.T[kept]), array.rows, array.paths)
+
+
+def _are_numbers(frame: Any, at: int, items: Sequence[Any]) -> bool:
+    """In a column of objects, as a database gives its decimals. Categories stay categories."""
+    dtypes: Any = getattr(frame, "dtypes", None)
+    plain = str(dtypes.iloc[at] if hasattr(dtypes, "iloc") else dtypes) == "object"
+    return plain and all(isinstance(x, Real | Decimal) or _is_gap(x) for x in items)
 
 
 def _of_frame(value: Any, name: str) -> Columns:
@@ -95,7 +110,7 @@ def _of_frame(value: Any, name: str) -> Columns:
     found: dict[int, Array] = {}
     for at in range(width):
         items = table.items(at)(0, table.n)
-        if table.kind(at) in "fiub":
+        if table.kind(at) in "fiub" or _are_numbers(value, at, items):
             found[at] = np.array([np.nan if _is_gap(x) else x for x in items], np.float64)
         elif table.kind(at) in "mMc":
             raise InputError(
@@ -114,8 +129,14 @@ def _of_frame(value: Any, name: str) -> Columns:
 
 
 def _names_rows(name: str, column: Array) -> bool:
-    whole = _is_text(column) or bool((column == np.rint(column)).all())
-    return bool(ID_COLUMN.fullmatch(name)) and whole and len(np.unique(column)) == len(column) > 2
+    whole = is_text(column) or bool((column == np.rint(column)).all())
+    ids = bool(ID_COLUMN.fullmatch(name)) and whole and len(np.unique(column)) == len(column) > 2
+    if ids and not is_text(column) and not name.lower().endswith("id"):
+        messages.warn(
+            f"the column {messages.quote(name)} was taken for the names of the rows, and is no "
+            "covariate. If it is one, rename it, and otherwise make it the index."
+        )
+    return ids
 
 
 def _keys_in(path: str, hints: Hints) -> Labels | None:
@@ -142,6 +163,22 @@ def in_file(path: str, names: Sequence[str], hints: Hints) -> Columns:
     return Columns(path, tuple(names), tuple(columns), rows, (path,))
 
 
+def _keys_among(table: Columns) -> list[int]:
+    """PLINK's, a first column of text, or the index, which Parquet lists last."""
+    names = table.names or ()
+    if people := person_columns(names):
+        return people
+    for at in (0, len(names) - 1):
+        column = table.columns[at]
+        own = (
+            not at or names[at] == "__index_level_0__" or column.tolist() == list(table.rows or ())
+        )
+        distinct = is_text(column) and len(np.unique(column)) == len(column)
+        if (own and distinct) or _names_rows(names[at], column):
+            return [at]
+    return []
+
+
 def of_file(path: str, hints: Hints) -> Columns:
     """A first column of text names the rows, unless it repeats."""
     failure = None
@@ -158,16 +195,9 @@ def of_file(path: str, hints: Hints) -> Columns:
     if hints.index == () or (found.names and len(found.names) < len(list(filter(None, names)))):
         return found
     assert found.names
-    first = found.columns[0]
-    distinct = _is_text(first) and len(np.unique(first)) == len(first)
-    ids = person_columns(found.names) or [0] * (distinct or _names_rows(found.names[0], first))
-    rows = (
-        tuple(read_names(path, found.names[ids[-1]], hints))
-        if ids
-        else found.rows
-        if not names[0]
-        else None
-    )
+    ids = _keys_among(found)
+    rows = None if names[0] else found.rows
+    rows = tuple(read_names(path, found.names[ids[-1]], hints)) if ids else rows
     kept = [at for at in range(len(found.names)) if at not in ids]
     return Columns(
         path,
@@ -188,6 +218,15 @@ def _of_mapping(value: Mapping[Any, Any], name: str, lattice: Lattice | None) ->
     return Columns(name, tuple(map(text_of, value)), columns, parts[0].rows if parts else None)
 
 
+def _is_list_of_text(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    first = value[:100] if listed else ()
+    return any(
+        isinstance(x, str)
+        for x in (first if isinstance(first, list | tuple) else np.asarray(first).tolist())
+    )
+
+
 def columns_of(value: MatrixLike, name: str, lattice: Lattice | None = None) -> Columns:
     value = by_cell(resolved(value, name), lattice)
     if isinstance(value, Columns):
@@ -198,103 +237,13 @@ def columns_of(value: MatrixLike, name: str, lattice: Lattice | None = None) -> 
         found = _of_frame(value, name)
     elif is_path(value):
         found = of_file(str(value), Hints())
-    elif np.ndim(value) == 1 and any(isinstance(x, str) for x in np.asarray(value)[:100].tolist()):
+    elif _is_list_of_text(value):
         found = Columns(name, None, (_text(list(value), name),))
     else:
         found = _of_numbers(opened(value, name, Hints(table=True)))
     if not found.columns:
         raise InputError(f"{found.name} has no columns. Leave it out.")
     for at, column in enumerate(found.columns):
-        if not _is_text(column) and np.isinf(column).any():
+        if not is_text(column) and np.isinf(column).any():
             raise InputError(f"{found.called(at)} in {found.name} has infinity. Correct it.")
     return found
-
-
-@dataclass(frozen=True)
-class Design:
-    """How covariates become X. JSON holds it."""
-
-    intercept: bool
-    names: list[str]
-    named: bool
-    """The names are the user's."""
-    kinds: list[Any]
-    """For each column: None for numbers, the levels of text, or the constant that it was."""
-
-    @classmethod
-    def of(cls, table: Columns | None, intercept: bool) -> "Design":
-        kinds: list[Any] = []
-        for column in table.columns if table else ():
-            constant = intercept and not _is_text(column) and not np.ptp(column)
-            levels = np.unique(column).tolist() if _is_text(column) else None
-            kinds.append(float(column[0]) if constant else levels)
-        names = list(map(table.called, range(len(kinds)))) if table else []
-        design = cls(intercept, names, bool(table and table.names), kinds)
-        if len(design.labels) > MOST_COLUMNS:
-            raise InputError(
-                f"the covariates make {len(design.labels):,} columns, but the limit is "
-                f"{MOST_COLUMNS:,}. Make a factor with many levels a term of the covariance."
-            )
-        return design
-
-    @property
-    def labels(self) -> list[str]:
-        """Of X's columns. Text is set against its first level in alphabetical order."""
-        found = ["intercept"] * self.intercept
-        for name, kind in zip(self.names, self.kinds, strict=True):
-            levels = kind[1:] if isinstance(kind, list) else ()
-            found += [name] if kind is None else [f"{name}[{level}]" for level in levels]
-        return found
-
-    def _picked(self, table: Columns | None, called: str) -> list[Array | None]:
-        varying = [at for at, kind in enumerate(self.kinds) if not isinstance(kind, float)]
-        wanted = messages.listing([self.names[at] for at in varying])
-        if table is None and varying:
-            raise InputError(
-                f"the mean depends on {wanted}. Give those at the places as `{called}`."
-            )
-        if table is None:
-            return [None] * len(self.kinds)
-        if not self.kinds:
-            raise InputError(f"the observations have no covariates, so leave out `{called}`.")
-        lone = len(table.columns) == len(self.names) == 1
-        if self.named and table.names and not lone:
-            used = [
-                at for at, name in enumerate(self.names) if at in varying or name in table.names
-            ]
-            found = column_positions([self.names[at] for at in used], table.names, 0, table.name)
-        else:
-            used = varying if len(table.columns) < len(self.kinds) else list(range(len(self.kinds)))
-            found = list(range(len(table.columns)))
-        if len(used) != len(found):
-            raise InputError(f"{table.name} has {len(found)} columns, but needs {wanted}.")
-        own = {at: table.columns[place] for at, place in zip(used, found, strict=True)}
-        return [own.get(at) for at in range(len(self.kinds))]
-
-    def matrix(self, table: Columns | None, n: int, called: str = "covariates") -> Array:
-        """Xᵀ. Columns are matched by name, if both sides have names."""
-        rows = [np.ones(n)] * self.intercept
-        for name, kind, column in zip(
-            self.names, self.kinds, self._picked(table, called), strict=True
-        ):
-            if column is None:
-                continue
-            if isinstance(kind, list) and not _is_text(column):
-                column = np.array([keys.key_of(str(x)) for x in column.tolist()])
-            if _is_text(column) != isinstance(kind, list):
-                raise InputError(f"{name} is text in `{called}`, but was numbers at the sites.")
-            if (gaps := column == "" if _is_text(column) else np.isnan(column)).any():
-                raise InputError(
-                    f"{name} is missing in row {gaps.argmax()} of `{called}`. Fill it in, or leave "
-                    "out that place."
-                )
-            if kind is None:
-                rows.append(column)
-            elif not (known := np.isin(column, kind)).all():
-                raise InputError(
-                    f"{name} is {messages.quote(column[known.argmin()])} in row {known.argmin()} "
-                    f"of `{called}`, which no observation has, so its effect is unknown."
-                )
-            elif isinstance(kind, list):
-                rows += [1.0 * (column == level) for level in kind[1:]]
-        return np.array(rows).reshape(len(rows), n)

@@ -8,8 +8,8 @@ import numpy as np
 
 from blockmvn import messages
 from blockmvn.errors import InputError
-from blockmvn.formats.labels import collected
-from blockmvn.inputs.alignment import in_other_order
+from blockmvn.formats.labels import collected, labels_from
+from blockmvn.inputs.alignment import in_other_order, matching
 from blockmvn.inputs.conversions import as_pandas, as_xarray
 from blockmvn.storage.memory import ArrayTiles
 from blockmvn.tiles.grid import Array
@@ -52,6 +52,15 @@ class LabelledArray(np.ndarray[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
+
+    def __matmul__(self, other: Any) -> Any:
+        """Matches the rows of a labelled right side by name, where they are in another order."""
+        origin = self.origin
+        ours = origin and (origin.rows if origin.ndim == 1 else origin.cols)
+        if ours and in_other_order(theirs := _rows_of(other), ours):
+            order = matching(theirs, ours, "the right side", "the left")
+            other = other.iloc[order] if hasattr(other, "iloc") else other[order]
+        return np.asarray(self) @ other
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
         entrywise = context is not None and context[0].signature is None and not scalar
@@ -101,6 +110,12 @@ class LabelledArray(np.ndarray[Any, Any]):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+def _rows_of(value: Any) -> Labels | None:
+    if isinstance(value, LabelledArray):
+        return value.origin.rows if value.origin else None
+    return labels_from(value.index) if hasattr(value, "iloc") else None
 
 
 def _agree(origins: list[Labelled]) -> bool:

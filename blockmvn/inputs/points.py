@@ -47,6 +47,15 @@ def _latitude_first(names: Labels) -> bool:
     return votes[0] > votes[1]
 
 
+def _may_differ(own: Labels, wanted: Labels) -> bool:
+    """Unless the names are the same, or both go from west to east and then from south to north."""
+    if len(own) == 2 and any(
+        all(_latitude_first(x[::way]) for x in (own, wanted)) for way in (1, -1)
+    ):
+        return False
+    return own != wanted
+
+
 def labels_of_points(table: Labelled) -> Labels | None:
     """Names that repeat label no variables, but those of some of the points may still be keys."""
     rows = keys.held(table.rows, table.name)
@@ -185,6 +194,11 @@ def places_like(places: MatrixLike, kernel: Kernel) -> Labelled:
         raise InputError(
             f"{table.name} has {messages.listing(table.cols or ())}, where the sites have "
             f"{messages.listing(names)}. Give the same coordinates in the same order."
+        )
+    if not lattice and own and wanted and len(own) == count and _may_differ(own, wanted):
+        messages.warn(
+            f"{messages.listing(table.cols or ())} in {table.name} were taken for "
+            f"{messages.listing(names)}, in that order. If that is right, give them those names."
         )
     if table.source.shape[1] != count:
         raise InputError(

@@ -20,7 +20,8 @@ from blockmvn.inputs.arrays import (
     real,
     vector_from,
 )
-from blockmvn.inputs.covariates import Columns, Design, columns_of
+from blockmvn.inputs.covariates import Columns, columns_of
+from blockmvn.inputs.design import Design
 from blockmvn.inputs.lattices import by_cell, lattice_behind
 from blockmvn.inputs.operands import operand
 from blockmvn.matrices.algebra import multiple
@@ -37,6 +38,8 @@ from blockmvn.tiles.source import Portable, Source
 
 _COLLINEAR = 1e-9
 """A column of which the others leave a smaller share of its spread is one of their combinations."""
+
+_PLINK_GAP = -9
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,12 @@ def terms_of(sigma: Any, *, sums: bool = False) -> dict[str, Labelled]:
         parts = map(multiple, source.weights, source.parts)
         given = {f"term {at}": replace(given[""], source=part) for at, part in enumerate(parts)}
     terms = {name: replace(real(x, "a fit"), source=_folded(x.source)) for name, x in given.items()}
+    for name in terms:
+        own, _, parameter = name.rpartition(".")
+        if own in terms and parameter in ("sill", "range", "nugget", "angle", "smoothness"):
+            raise InputError(
+                f"the term {messages.quote(name)} is named like a parameter. Rename it."
+            )
     if "" in terms and not isinstance(terms[""].source, Kernel):
         raise InputError(
             f"{terms[''].name} is no kernel. Pass a kernel, or name the terms that add up, as in "
@@ -207,6 +216,15 @@ def problem_from(
     values = array.source.block()[:, 0].astype(np.float64)
     if array.warning:
         messages.warn(array.warning)
+    elif (
+        len(others := values[np.isfinite(values) & (values != _PLINK_GAP)]) > 5
+        and _PLINK_GAP in values
+        and abs(others.mean() - _PLINK_GAP) > 4 * others.std()
+    ):
+        messages.warn(
+            f"{array.name} has the value -9, far from its others. PLINK means a missing value by "
+            "it: if so, write NA."
+        )
     if np.isinf(values).any():
         raise InputError(
             f"{array.name} has infinity in row {np.isinf(values).argmax()}. Correct it."

@@ -103,6 +103,13 @@ def on_sphere(points: Array) -> Array:
     return np.asarray(EARTH_RADIUS_KM * np.column_stack(unit))
 
 
+def arcs(chords: Array) -> Array:
+    """Distances along the Earth's surface, from those through it."""
+    return np.asarray(
+        2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
+    )
+
+
 def off_sphere(points: Array) -> Array:
     """The inverse of `on_sphere`. Longitudes run on across 180° where that keeps them together."""
     x, y, z = points.T
@@ -177,7 +184,7 @@ class Kernel(Source):
     def _at(self, h: Array, unit: float, out: Array) -> None:
         """The covariance at straight distances, which it overwrites."""
         if self.model.metric == "haversine":
-            h = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(h / (2 * EARTH_RADIUS_KM), 1.0))
+            h = arcs(h)
         h /= unit
         np.multiply(self.model.correlation(h), self.model.sill, out=out, casting="same_kind")
 

@@ -88,7 +88,7 @@ class _Weights:
         while pending:
             own = points[some := pending.pop()]
             if len(some) > _BLOCK or len(near := distinct(found[some])) > self.limit:
-                order = some[own[:, np.ptp(own, axis=0).argmax()].argsort()]
+                order = some[own[:, np.ptp(own, axis=0).argmax()].argsort(kind="stable")]
                 pending += [order[: len(some) // 2], order[len(some) // 2 :]]
                 continue
             if len(self.sites) <= self.limit:

@@ -143,9 +143,13 @@ class Lease:
         if (self._read() or {}).get("token") != self._owner["token"]:
             raise _busy(self._name)
 
-    def release(self) -> None:
+    def fall_silent(self) -> None:
+        """Before its folder is removed, into which a further beat would write the file again."""
         self._released.set()
         self._thread.join()
+
+    def release(self) -> None:
+        self.fall_silent()
         with suppress(OSError):
             self.confirm()
             self._folder.delete("lock")

@@ -118,3 +118,10 @@ def test_a_title_is_the_name_of_the_file_and_ticks_stay_apart():
 def test_an_option_of_another_picture_is_not_passed_over():
     with pytest.warns(bm.BlockMVNWarning, match="`row` has no effect on a heatmap"):
         bm.plot(countdown(3), row=1)
+
+
+def test_variables_that_lie_nowhere_are_drawn_in_order():
+    rest = bm.condition(pd.DataFrame(countdown(4), [*"abcd"], [*"abcd"]), {"a": 4})
+    axes = bm.plot(rest).axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == [*"dcb"]
+    close(axes.lines[0].get_ydata(), [1, 2, 3])

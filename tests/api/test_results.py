@@ -127,6 +127,15 @@ def test_a_mapping_that_is_none_or_has_a_gap_is_refused():
         bm.condition(countdown(3), pd.Series({0: 1, 2: np.nan}))
 
 
+def test_a_product_with_a_result_is_matched_by_name():
+    index = INDEXES["text"]
+    sigma, w = pd.DataFrame(countdown(4), index, index), pd.Series([1.0, 2, 3, 4], index)
+    x = bm.simulate(sigma, 3, seed=1)
+    close(x @ w.sort_index(), x[:] @ w.to_numpy())
+    close(bm.cholesky(sigma).solve(w) @ w.sort_index(), w @ np.linalg.solve(sigma, w))
+    close(bm.open(sigma) + sigma.sort_index(), 2 * sigma)
+
+
 def cells_of(thing):
     page = ElementTree.fromstring(f"<div>{thing._repr_html_()}</div>")
     return [[cell.text or "" for cell in row] for row in page.iter("tr")]

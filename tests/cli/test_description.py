@@ -100,3 +100,11 @@ def test_a_wrong_description_names_its_place(text, why):
     message = refusal("factor model/sigma.toml -o f.zarr")
     assert why in message
     assert message.count("sigma.toml") == 1
+
+
+@pytest.mark.parametrize("text", ["1\n3\n", "0\n1\n0\n1\n", "False\nTrue\nFalse\nTrue\n"])
+def test_a_file_cuts_a_matrix_without_labels(text):
+    Path("keep.txt").write_text(text)
+    Path("cut.toml").write_text('diagonal = [5, 6, 7, 8]\ntake = "keep.txt"')
+    report("convert cut.toml -o cut.npy")
+    assert np.load("cut.npy").tolist() == [[6, 0], [0, 8]]

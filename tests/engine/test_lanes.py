@@ -49,8 +49,8 @@ def test_a_store_gives_the_bits_of_a_disk(bucket, case):
     sigma, how = CASES[case]
     results = []
     for folder in (".", f"{bucket}/lanes/{case}"):
-        stored = bm.open(sigma).save(f"{folder}/sigma.zarr", tile=11)
-        factor = bm.cholesky(stored, f"{folder}/f.zarr", tile=8, **how)
+        stored = bm.open(sigma).save(f"{folder}/sigma.zarr", tile=22)
+        factor = bm.cholesky(stored, f"{folder}/f.zarr", tile=16, **how)
         x = factor.sample(20, f"{folder}/x.zarr", seed=1)
         results.append([factor.lower[:], x[:], factor.whiten(x, f"{folder}/z.zarr")[:]])
     for local, remote in zip(*results, strict=True):

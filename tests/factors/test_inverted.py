@@ -8,6 +8,7 @@ from support import close, random_covariance, report
 
 import blockmvn as bm
 from blockmvn.engine.job import Job
+from blockmvn.factors.banding import narrow_order
 
 
 def lattice(side, *, shuffled):
@@ -106,3 +107,17 @@ def test_what_is_no_precision_is_refused(form, q, why):
     for use in (bm.cholesky, np.asarray):
         with pytest.raises(bm.BlockMVNError, match=why):
             use(bm.from_precision(form(q)))
+
+
+def test_the_order_is_as_narrow_as_scipys_and_breaks_ties_by_position():
+    line = sparse.diags([-1.0, 3, -1], [-1, 0, 1], (12, 12))
+    parts = sparse.block_diag([sparse.kronsum(line, line), line, sparse.eye(3)], "csr")
+    shuffle = np.random.default_rng(0).permutation(parts.shape[0])
+    q = parts[shuffle][:, shuffle]
+
+    def band(order):
+        return np.abs(np.subtract(*q[order][:, order].nonzero())).max()
+
+    assert sorted(order := narrow_order(q)) == list(range(q.shape[0]))
+    assert band(order) <= band(sparse.csgraph.reverse_cuthill_mckee(q, True)) + 1
+    assert narrow_order(line.tocsr()).tolist() == list(range(11, -1, -1))

@@ -79,3 +79,17 @@ def test_the_data_vector_beside_the_des_covariance():
     assert np.array_equal(values[:, 0], fits.getdata(path, "xi_plus")["VALUE"])
     with pytest.raises(ValueError, match="Pick one with `name`"):
         bm.open(path, columns="VALUE")
+
+
+def test_an_offset_keeps_its_digits_and_arrays_of_any_length_are_left_aside():
+    spectra = fits.Column("spectrum", "PD()", array=np.array([[1.0], [2.0, 3.0]], object))
+    path = written(spectra, fits.Column("day", "E", array=[0.125, 0.0625]))
+    fits.setval(path, "TZERO2", value=2450000, ext=1)
+    assert bm.open(path, columns="day")[:, 0].tolist() == [2450000.125, 2450000.0625]
+
+
+def test_a_printed_table_has_the_precision_of_its_digits():
+    root = np.random.default_rng(0).random((6, 3))
+    columns = (fits.Column(f"c{at}", "E14.6", array=x) for at, x in enumerate(root @ root.T))
+    with pytest.warns(bm.BlockMVNWarning, match="rank 3"):
+        bm.cholesky(written(*columns, kind=fits.TableHDU))

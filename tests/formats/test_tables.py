@@ -286,3 +286,30 @@ def test_series_and_frames_without_names_go_by_position():
 def test_a_lazy_frame_is_refused_with_the_way_out(lazy):
     with pytest.raises(ValueError, match="Parquet"):
         bm.covariance(lazy)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "how"),
+    [
+        ("y.phen", "F 7 NA\nF 5  2.5\nG\t6 3.5\n", {}),
+        ("y.pheno", "1 7 0.5 NA\r\n1 5 0.5 2.5\r\n2 6 0.5 3.5\r\n", {"columns": "2"}),
+        ("y.fam", "F 7 0 0 1 NA\nF 5 dad 0 2 2.5\nG 6 0 0 1 3.5\n", {"columns": "PHENO1"}),
+        ("y.phen", "FID IID height\nF 7 NA\nF 5 2.5\nG 6 3.5\n", {}),
+        ("y.txt", "F p7 NA\nF p5 2.5\nG p6 3.5\n", {"index": 1}),
+    ],
+)
+def test_phenotypes_as_gcta_and_plink_take_them(name, text, how):
+    Path(name).write_bytes(text.encode())
+    y = bm.open(name, **how).to_pandas()
+    assert [str(key)[-1] for key in y.index] == ["7", "5", "6"]
+    np.testing.assert_array_equal(y, [[np.nan], [2.5], [3.5]])
+
+
+def test_traits_alone_are_no_ids():
+    Path("y.pheno").write_text("0.5 1 2\n1.5 0 3\n2.5 2 4\n3.5 1 1\n")
+    assert bm.open("y.pheno").shape == (4, 3)
+
+
+def test_a_far_minus_nine_is_told_of():
+    with pytest.warns(bm.BlockMVNWarning, match="PLINK"):
+        bm.fit({"noise": bm.identity(9)}, [-9, *np.linspace(-1, 1, 8)])

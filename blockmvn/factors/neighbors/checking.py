@@ -45,8 +45,7 @@ def _of_copies(root: Repeated, entries: Entries, variances: Array) -> tuple[floa
     for some in strips(len(root.copies), 1, 64):
         copies = root.copies[some]
         own, ratios = leaders[copies], root.ratios[copies]
-        columns, at = np.unique(own, return_inverse=True)
-        shared = entries.between(copies, columns)[np.arange(len(copies)), at]
+        shared = entries.paired(copies, own)
         sizes = variances[copies] + ratios**2 * variances[own]
         gaps = np.abs(sizes - 2 * ratios * shared) / np.maximum(sizes, 1e-300)
         worst = max(worst, (float(gaps.max()), int(copies[gaps.argmax()])))

@@ -23,6 +23,11 @@ def uniforms(count: int, seed: int = 0, start: int = 0) -> Array:
     return Uniforms(-(-count // LANE), LANE, _SEED + seed, start).block().reshape(-1)[:count]
 
 
+def some_of(count: int, most: int) -> Array:
+    """A fixed random choice of positions, in order."""
+    return np.sort(uniforms(count).argsort()[:most])
+
+
 def untie(points: Array) -> None:
     """Moves them, in place and for the search only, so that no two distances are equal."""
     points -= points.min(axis=0)

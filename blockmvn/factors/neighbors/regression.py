@@ -67,6 +67,11 @@ class Entries:
         np.fill_diagonal(lower, self.variances[variables] * (1 + lift))
         return lower
 
+    def paired(self, rows: Array, cols: Array) -> Array:
+        """The covariance of each of `rows` with the one beside it in `cols`, which may repeat."""
+        columns, at = np.unique(cols, return_inverse=True)
+        return np.asarray(self.between(rows, columns)[np.arange(len(rows)), at])
+
     def between(self, rows: Array, cols: Array) -> Array:
         down, across = self.variables[rows], self.variables[cols]
         shared = spatial.across(self.source, down, across)

@@ -32,8 +32,7 @@ def originals(points: Array, entries: Entries, variances: Array) -> Array | None
     later = np.flatnonzero(first[group] != np.arange(len(varying)))
     for some in strips(len(later), 1, _PAIRS):
         copies, leaders = varying[later[some]], varying[first[group[later[some]]]]
-        columns, at = np.unique(leaders, return_inverse=True)
-        shared = entries.between(copies, columns)[np.arange(len(copies)), at]
+        shared = entries.paired(copies, leaders)
         same = shared >= (1 - floor(0)) * np.sqrt(variances[copies] * variances[leaders])
         if not (some.start or same.any()):  # they have a nugget
             break

@@ -11,6 +11,7 @@ from blockmvn.formats.hints import Hints
 from blockmvn.formats.labels import Collected
 from blockmvn.formats.roles import Columnar, Items
 from blockmvn.formats.spool import Spool, read_budget
+from blockmvn.formats.text.cells import COARSEST
 from blockmvn.formats.uncompressed import check_size
 from blockmvn.tiles.grid import Array, strips
 from blockmvn.tiles.labelled import Labelled
@@ -37,7 +38,13 @@ class Table(Columnar):
             self.columns[at].name + f"[{part}]" * (_count(self.columns[at]) > 1)
             for at, part in self.fields
         ]
-        self.own = [0] if len(self.names) > 1 and self.kind(0) == "O" else []
+        self.own = (
+            [0] if len(self.names) > 1 and self.kind(0) == "O" and not self._varies(0) else []
+        )
+
+    def _varies(self, at: int) -> bool:
+        """Arrays of varying length are neither numbers nor names."""
+        return bool(self.columns[self.fields[at][0]].format.format in "PQ")
 
     def kind(self, at: int) -> str:
         column = self.columns[self.fields[at][0]]
@@ -69,15 +76,17 @@ class Table(Columnar):
 
     def _values(self, rows: Any, at: int) -> Array:
         place, part = self.fields[at]
-        column, values = self.columns[place], np.asarray(rows.field(place))
-        values = values.reshape(len(values), -1)[:, part]
+        column, stored = (
+            self.columns[place],
+            np.asarray(rows).view(np.ndarray)[rows.dtype.names[place]],
+        )
+        if column.format.format == "L":  # astropy takes an undefined one for false
+            raw = stored.reshape(len(stored), -1)[:, part]
+            return np.where(raw == 0, np.nan, raw == ord("T"))
+        values = np.asarray(rows.field(place)).reshape(len(stored), -1)[:, part]
         if self.kind(at) == "O" or column.null is None:
             return values
-        raw = (
-            np.asarray(rows)
-            .view(np.ndarray)[rows.dtype.names[place]]
-            .reshape(len(values), -1)[:, part]
-        )
+        raw = stored.reshape(len(stored), -1)[:, part]
         gaps = (
             np.char.strip(raw) == str(column.null).strip().encode()
             if raw.dtype.kind == "S"
@@ -86,8 +95,8 @@ class Table(Columnar):
         return np.where(gaps, np.nan, values) if gaps.any() else values
 
     def items(self, at: int) -> Items:
-        if self.columns[self.fields[at][0]].format.format in "PQ":
-            raise InputError(f"{self.names[at]} in {self.name} has arrays of varying length.")
+        if self._varies(at):
+            return lambda start, stop: [""] * (min(stop, self.n) - start)
         kept = Collected(self.name)
         for rows in self._bands():
             kept.add([_text(x) for x in self._values(rows, at).tolist()])
@@ -97,14 +106,19 @@ class Table(Columnar):
     def numbers(self, columns: list[int]) -> tuple[Source, float | None]:
         if not columns:
             raise InputError(f"{self.name} has no columns of numbers.")
-        letters = {self.columns[self.fields[at][0]].format.format for at in columns}
-        single = letters == {"E"} and self.header["XTENSION"] == "BINTABLE"
+        chosen = [self.columns[self.fields[at][0]] for at in columns]
+        letters = {column.format.format for column in chosen}
+        plain = not any(x.bscale not in (None, 1) or x.bzero for x in chosen)
+        printed = self.header["XTENSION"] == "TABLE"
+        single = letters == {"E"} and plain and not printed
         dtype = np.dtype("c16" if letters & set("CM") else "f4" if single else "f8")
+        digits = [x.format.precision for x in chosen if printed and x.format.format != "I"]
+        precision = min(COARSEST, max(5 * 10.0 ** -min(digits), 2.0**-53)) if digits else None
         spool = Spool(self.name)
         spool.expect(self.n * len(columns) * dtype.itemsize)
         for rows in self._bands():
             spool.write(np.column_stack([self._values(rows, at) for at in columns]).astype(dtype))
-        return spool.rows((self.n, len(columns)), dtype), None
+        return spool.rows((self.n, len(columns)), dtype), precision
 
     def read(self, hints: Hints) -> Labelled:
         """A lone column of vectors is a matrix, whose columns have no names."""

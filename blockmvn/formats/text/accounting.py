@@ -38,7 +38,7 @@ def _columns(rows: Sequence[Row]) -> list[list[str]]:
     return [[cell for cell in column if re.match(r"[(+-]?[.,]?\d", cell)] for column in columns]
 
 
-def shows_thousands(rows: Sequence[Row], decimal: str) -> bool:
+def shows_thousands(rows: Sequence[Row], delimiter: str, decimal: str) -> bool:
     """Whether the other cells settle what 1,234 means."""
     other = "," if decimal == "." else "."
     cells = [unbracketed(cell) for row in rows for cell in row]
@@ -46,13 +46,13 @@ def shows_thousands(rows: Sequence[Row], decimal: str) -> bool:
         other in x and ungrouped(x, decimal) != x and not is_doubtful(x, decimal) for x in cells
     ):
         return True
-    # A whole column has one format. A spreadsheet with decimal commas also takes a pasted 1.234
-    # for a thousand and more, so there the other columns prove nothing.
+    # A whole column has one format. But other delimiters go with decimal commas, and there a point
+    # in another column may be that of an id or a date.
     fraction = re.compile(r"\(?[+-]?\d*\.(\d{1,2}|\d{4,})\)?|\(?[+-]?0?\.\d+\)?", re.A)
     columns = _columns(rows)
     doubted = [column for column in columns if any(is_doubtful(x, decimal) for x in column)]
     return (
-        decimal == "."
+        (delimiter, decimal) == (",", ".")
         and bool(doubted)
         and not any("." in cell for column in doubted for cell in column)
         and any(fraction.fullmatch(cell) for column in columns for cell in column)
@@ -60,16 +60,16 @@ def shows_thousands(rows: Sequence[Row], decimal: str) -> bool:
 
 
 def brackets_are_signs(rows: Sequence[Row]) -> bool:
-    """Not beside a minus sign, nor around numbered names or whole lines of standard errors."""
+    """Not beside a minus sign, nor around years, standard errors or reliabilities."""
     if any(re.match(r"[-\u2212][.,]?\d", cell) for row in rows for cell in row[len(row) > 1 :]):
         return False
-    across = ([cell for cell in row if re.match(r"\(?[.,]?\d", cell)] for row in rows)
-    for line in (*_columns(rows), *across):
-        if line[:2] == ["(1)", "(2)"]:
-            return False
-    return not any(
-        len(line) > 2 and all(map(_BRACKETED.fullmatch, line)) for line in _columns(rows)
-    ) and not _alternate(rows)
+    across = [[cell for cell in row if re.match(r"\(?[.,]?\d", cell)] for row in rows]
+    across = list(filter(None, across)) or [[]]
+    names = all(re.fullmatch(r"\(\d+\)", cell) for cell in across[0]) and len(across[0]) > 1
+    diagonal = [row[at] for at, row in enumerate(across) if at < len(row)]
+    lines = [*_columns(rows), diagonal if len(diagonal) == len(across) else []]
+    whole = any(len(line) > 1 and all(map(_BRACKETED.fullmatch, line)) for line in lines)
+    return not (names or whole or _alternate(rows))
 
 
 def _alternate(rows: Sequence[Row]) -> bool:

@@ -179,9 +179,15 @@ def _with_accounting(dialect: Dialect, lines: Sequence[str], stated: bool) -> Di
     return replace(
         dialect,
         grouped=True,
-        thousands=stated or accounting.shows_thousands(rows, dialect.decimal),
+        thousands=stated or accounting.shows_thousands(rows, dialect.delimiter, dialect.decimal),
         brackets=accounting.brackets_are_signs(rows),
     )
+
+
+def _are_tabbed(lines: Sequence[str]) -> bool:
+    """Tabs part the numbers or head their one column, and do not just pad or follow a name."""
+    between = any(re.search(r"(^|\t)[-+(]?\d[\d.,) ]*\t[-+(]?\d", line) for line in lines)
+    return between or bool(re.fullmatch(r"[^\t ]*\t[^\W\d][^\t ]*", lines[0]))
 
 
 def detect(head: Sequence[str], name: str, decimal: str | None, delimiter: str | None) -> Dialect:
@@ -201,7 +207,7 @@ def detect(head: Sequence[str], name: str, decimal: str | None, delimiter: str |
     doubted = any(best.is_text(cell) and _FORMATTED.fullmatch(cell) for cell in cells)
     doubted |= 2 * _digit_count(numbers[best]) < _digit_count(lines)
     # Between tabs, a space in 1 234 separates thousands, although it would part two numbers too.
-    tabs = [each for each in numbers if contested and each.delimiter == "\t"]
+    tabs = [each for each in numbers if contested and each.delimiter == "\t" and _are_tabbed(head)]
     rivals = [*tabs, best, *(numbers if doubted else ())]
     found, *others = (_with_accounting(each, head, bool(decimal)) for each in rivals)
     if others:

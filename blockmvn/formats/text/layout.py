@@ -95,13 +95,13 @@ def _begins_with_size(body: Sequence[Row]) -> bool:
     return regular and trimmed(body[0]) == [str(len(trimmed(body[1])))]
 
 
-def _with_empty_rows(start: int, rows: Sequence[Row]) -> int:
+def _with_empty_rows(start: int, rows: Sequence[Row], dialect: Dialect) -> int:
     """A triangle without its diagonal begins with a name alone, or with NA alone. Data may too."""
     while start > 1:
         if len(trimmed(rows[start - 1])) != 1 or rows[start - 1][0] not in rows[start - 2][:2]:
             break
         start -= 1
-    while 0 < start < len(rows) and _only_gaps(rows[start - 1], rows[start]):
+    while 0 < start < len(rows) and _only_gaps(rows[start - 1], rows[start], dialect):
         start -= 1
     return start
 
@@ -110,10 +110,11 @@ def _is_gap(cell: str) -> bool:
     return bool(cell) and cell.lower() in MISSING
 
 
-def _only_gaps(row: Row, below: Row) -> bool:
+def _only_gaps(row: Row, below: Row, dialect: Dialect) -> bool:
     """Whether a row spells out that all its values are missing, perhaps after its name."""
     cells = trimmed(row)
-    named = len(cells) > 2 and len(row) == len(below)
+    named = int(len(cells) > 2 and len(row) == len(below))
+    named += named and all(map(dialect.is_text, below[:2]))  # a family and a person
     return bool(cells) and all(map(_is_gap, cells[named:]))
 
 
@@ -146,9 +147,21 @@ def is_named_row(line: str, layout: Layout, dialect: Dialect) -> bool:
     return joined and layout.named_rows and shaped_like_a_row(line, layout, dialect)
 
 
-def find_layout(head: Sequence[Line], dialect: Dialect, name: str, header: bool | None) -> Layout:
-    """Only the layout can tell a comment from a row's name, so it may be judged twice."""
+def find_layout(
+    head: Sequence[Line], dialect: Dialect, name: str, header: bool | None, *, words: bool = False
+) -> Layout:
+    """Only the layout can tell a comment from a row's name, so it may be judged twice.
+
+    With `words`, a table without numbers has its header in the first line.
+    """
     comments = {number for number, line in head if is_comment(line)}
+    lines = (
+        [(number, dialect.split(line)) for number, line in head if number not in comments]
+        if words
+        else []
+    )
+    if lines[1:] and _first_numbers([row for _, row in lines], dialect) is None:
+        return Layout(lines[1][0], lines[0][1], "", False, len(lines[0][1]), 0)
     layout = _judged(head, comments, dialect, name, header)
     rows = set()
     for number, line in reversed(head):
@@ -181,7 +194,7 @@ def _judged(
         remarks = [line for number, line in head if number in skipped and number < lines[0][0]]
         commented = remarks and headers.header_in_comment(remarks[-1], rows, dialect, True)
         start += bool(start or not commented or headers.unlike_the_rest(rows[0], rows[1:], dialect))
-    start = _with_empty_rows(start, rows)
+    start = _with_empty_rows(start, rows, dialect)
     if not (body := rows[start:]):
         raise InputError(f"{name} has a header, but no numbers.")
 

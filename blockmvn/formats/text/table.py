@@ -12,7 +12,7 @@ from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints, column_positions
 from blockmvn.formats.labels import collected
 from blockmvn.formats.spool import read_budget
-from blockmvn.formats.text import accounting, interpretation, numeric_lines, sas
+from blockmvn.formats.text import accounting, interpretation, numeric_lines, people, sas
 from blockmvn.formats.text.cells import Dialect, Line, detect, label
 from blockmvn.formats.text.columns import TextColumns
 from blockmvn.formats.text.headers import HEADS_NAMES, flattened, has_empty_corner, unlike_the_rest
@@ -68,6 +68,8 @@ class Table:
     def __init__(
         self, lines: Iterable[Line], name: str, hints: Hints, delimiter: str | None = None
     ) -> None:
+        lines, added = (lines, False) if hints.header else people.headed(iter(lines), name)
+        hints = replace(hints, header=True) if added else hints
         self.name, self.hints = name, hints
         self.gaps: list[int] = []
         rest = self._filled(lines)
@@ -75,7 +77,7 @@ class Table:
         self.dialect = _dialect(head, name, hints.decimal, delimiter)
         head, self.depth = (head, 0) if hints.header is False else flattened(head, self.dialect)
         header = True if self.depth else self._header(head)
-        self.layout = find_layout(head, self.dialect, name, header)
+        self.layout = find_layout(head, self.dialect, name, header, words=hints.words)
         self.keys = sas.key_columns(self.layout)
         first = self.layout.first_line
         self.top = [
@@ -256,7 +258,7 @@ class Table:
         elif accounting.unbracketed(cell) != cell and not self.dialect.brackets:
             way = (
                 "Brackets stand for a minus sign only in a file that has none, and not around a "
-                "whole column or every second row. Write the sign, or pick other `columns`"
+                "column, the diagonal or every second row. Write the sign, or pick other `columns`"
             )
         return InputError(
             f"{self.name}, line {line}, column {j + self.layout.named_rows + 1}{called}: "

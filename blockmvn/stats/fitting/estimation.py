@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from blockmvn.errors import NotPositiveDefiniteError
-from blockmvn.factors.neighbors.ordering import uniforms
+from blockmvn.factors.neighbors.ordering import some_of
 from blockmvn.matrices import spatial
 from blockmvn.matrices.validation import with_checked_parts
 from blockmvn.stats.fitting import starts, uncertainty
@@ -64,7 +64,7 @@ def _searched(run: Runner, model: Model, data: Data, free: tuple[str, ...], give
         first = starts.candidates(model, free, given, 1.0)[0][0]
         likelihood = Blockwise(run, model, data, first, _SEARCH_NEIGHBORS, _SAMPLE)
     else:
-        some = np.sort(uniforms(model.n).argsort()[:_FEW])
+        some = some_of(model.n, _FEW)
         basis = data.basis[:, some]
         basis = np.linalg.svd(basis, full_matrices=False)[2][: np.linalg.matrix_rank(basis)]
         own = replace(data.part(some), basis=basis) if len(basis) else data.part(some)
@@ -74,7 +74,7 @@ def _searched(run: Runner, model: Model, data: Data, free: tuple[str, ...], give
 
 
 def _distortion(model: Model, before: Values, after: Values) -> float:
-    some = model.part(np.sort(uniforms(model.n).argsort()[:_FEW]))
+    some = model.part(some_of(model.n, _FEW))
     a, b = (spatial.geometry(some.at(values)) for values in (before, after))
     assert a is not None
     assert b is not None

@@ -125,6 +125,17 @@ def upper(rows: Array) -> Array:
     return np.pad(found, ((0, len(rows) - len(found)), (0, 0)))
 
 
+def regression(
+    run: Runner, factor: Factorization, data: Data, around: Array | None = None
+) -> tuple[Point, Array]:
+    """The generalized least squares fit, and the whitened basis with the residuals below it."""
+    around = data.basis @ data.y if around is None else around
+    z = whitened(run, factor, data.table(around))
+    point = Point(factor.d, factor.root.logdet, upper(z), around, data, z)
+    z[-1] -= (point.beta - around) @ z[:-1]
+    return point, z
+
+
 class Exact(Likelihood):
     """Its vector is α = V⁻¹(y − Xβ̂), and its information the average information."""
 
@@ -133,10 +144,8 @@ class Exact(Likelihood):
         with run.scoped():
             if not (factor := definite(run, checked(run, self.model.at(values)))):
                 return None
-            z = whitened(run, factor, self.data.table(around))
-            point = Point(self.model.n, factor.root.logdet, upper(z), around, self.data, z)
-            residuals = z[-1:] - (point.beta - around) @ z[:-1]
-            return replace(point, vectors=whitened(run, factor, residuals, adjoint=True))
+            point, z = regression(run, factor, self.data, around)
+            return replace(point, vectors=whitened(run, factor, z[-1:], adjoint=True))
 
     def information(
         self, values: Values, base: Point, moved: Sequence[tuple[float, Point]], scale: float

@@ -18,7 +18,7 @@ from blockmvn.matrices import rounding
 from blockmvn.matrices.normals import Normals, Stream
 from blockmvn.matrices.validation import Covariance
 from blockmvn.stats import conditioning, local_kriging
-from blockmvn.stats.fitting.likelihood import Data, Point, definite, upper, whitened
+from blockmvn.stats.fitting.likelihood import Data, definite, regression, whitened
 from blockmvn.stats.sampling import Sampler
 from blockmvn.stats.variances import explained
 from blockmvn.tiles.arithmetic import double, square
@@ -147,15 +147,6 @@ def factored(run: Runner, sigma: Covariance, method: Method) -> Factorization:
         return found
     extremes = sensitivity.extremes(run, found)
     return replace(found, caveat=advice.few_digits("the prediction", found, extremes))
-
-
-def regression(run: Runner, factor: Factorization, data: Data) -> tuple[Point, Array]:
-    """The generalized least squares fit, and the whitened basis with the residuals below it."""
-    around = data.basis @ data.y
-    z = whitened(run, factor, data.table(around))
-    point = Point(factor.d, factor.root.logdet, upper(z), around, data, z)
-    z[-1] -= (point.beta - around) @ z[:-1]
-    return point, z
 
 
 def predict(

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blockmvn.factors.neighbors.ordering import uniforms
+from blockmvn.factors.neighbors.ordering import some_of
 from blockmvn.matrices import spatial
-from blockmvn.matrices.kernels import EARTH_RADIUS_KM, Kernel
+from blockmvn.matrices.kernels import Kernel, arcs
 from blockmvn.stats.fitting.model import Model, Values
 from blockmvn.tiles.grid import Array
 
@@ -39,7 +39,7 @@ def variogram(model: Model, values: Values, residuals: Array) -> Variogram:
     """Distances are those of the first kernel. With several ranges they count along the first."""
     from scipy.spatial.distance import pdist
 
-    some = np.sort(uniforms(model.n).argsort()[:_POINTS])
+    some = some_of(model.n, _POINTS)
     part = model.part(some)
     kernel = part.kernels[0][0].at(values)
     assert isinstance(kernel, Kernel)
@@ -49,7 +49,7 @@ def variogram(model: Model, values: Values, residuals: Array) -> Variogram:
     )
     distances = pdist(places, "cityblock" if metric == "cityblock" else "euclidean")
     if metric == "haversine":
-        distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / 2 / EARTH_RADIUS_KM, 1))
+        distances = arcs(distances)
     sigma = spatial.quickened(part.at(values)).block()
     near = distances <= max(_REACH * distances.max(), np.quantile(distances, 0.1))
     i, j = (side[near] for side in np.triu_indices(len(some), 1))

@@ -251,7 +251,7 @@ def test_it_prints_as_a_table_in_which_names_stay_text():
         f"{fit.parameters['sill']:.6g}",
         f"{fit.standard_errors['sill']:.4g}",
     ]
-    assert "<td>&lt;b&gt;\\x1b</td>" in fit._repr_html_()
+    assert "<th>&lt;b&gt;\\x1b</th>" in fit._repr_html_()
     with pytest.raises(bm.BlockMVNError, match='no parameter "h2"'):
         fit.derived(lambda p: p["h2"])
 

@@ -191,14 +191,22 @@ def test_from_a_table_to_a_map_on_the_command_line(tmp_path):
     given = " ".join(f"--{key} {value}" for key, value in fit.parameters.items())
     report(f"krige {model} places.csv --values z {given} -o b.npy")
     for name in ("a.npy", "b.npy"):
-        close(np.load(name), np.column_stack([expected.mean, expected.variance]), 1e-4)
+        close(np.load(name), expected.to_pandas(), 1e-4)
     report("krige fit.zarr places.csv -n 2 --seed 1 --start 1 -o x.npy")
     close(np.load("x.npy"), expected.sample(3, seed=1)[1:], 1e-4)
     report("plot fit.zarr -o fit.png")
     assert report("info fit.zarr")["loglik"] == found["loglik"]
-    assert "leave out --range" in invoke("krige fit.zarr places.csv --range 1 -o c.npy").stderr
+    assert "--range does not go" in invoke("krige fit.zarr places.csv --range 1 -o c.npy").stderr
     (tmp_path / "grid.toml").write_text("x = [0, 1, 5]\ny = [0, 1, 4]")
     assert "soil" in refusal("krige fit.zarr grid.toml -o c.npy")
     assert report(
         "krige sites.csv grid.toml --columns x,y --values z --model gaussian --range 0.01 -o c.npy"
-    )["shape"] == [20, 2]
+    )["shape"] == [20, 4]
+
+
+def test_effects_name_a_term_that_is_no_covariance():
+    pairs = np.kron(np.eye(20), [[1, 1.05], [1.05, 1]])
+    y = np.repeat(np.sin(np.arange(20)), 2) + 0.4 * np.cos(np.arange(40) ** 2)
+    fit = bm.fit({"pairs": pairs, "noise": bm.identity(40)}, y)
+    with pytest.raises(bm.NotPositiveDefiniteError, match=r"pairs.*`repair`"):
+        fit.effects("pairs").sample(1)
