@@ -14,6 +14,8 @@ from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
 
 ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|date|row(names)?)|.*[a-z]I[dD]")
 """What people call a column that numbers things, and measures nothing."""
+_SEARCHED = 50
+"""Columns among which those of a person are looked for: chosen, as a table may have millions."""
 
 
 def text_of(item: object) -> str:
@@ -60,7 +62,7 @@ def labels_from_text(cells: Sequence[str] | None) -> Labels | None:
 
 def person_columns(names: Sequence[object]) -> list[int]:
     """Where PLINK's and GCTA's ids of family and individual are, if the columns have them."""
-    first = [str(name).upper().lstrip("#") for name in names[:3]]
+    first = [str(name).upper().lstrip("#") for name in names[:_SEARCHED]]
     if "IID" not in first or ("FID" not in first and first[0] != "IID"):
         return []
     return [first.index(name) for name in ("FID", "IID") if name in first]

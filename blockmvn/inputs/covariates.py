@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -71,7 +72,9 @@ def _is_number(text: str) -> bool:
 
 def _text(items: Sequence[Any], called: str) -> Array:
     """A column of numbers with a slip in it must not become a category for each number."""
-    column = np.array(["" if _is_gap(item) else text_of(item) for item in items], str)
+    column = np.array(
+        ["" if _is_gap(x) else normalize("NFC", text_of(x)).strip() for x in items], str
+    )
     levels = [level for level in np.unique(column).tolist() if level]
     words = [level for level in levels if not _is_number(level)]
     if words and len(levels) > 2 * len(words) + 4:
@@ -230,8 +233,8 @@ def _is_list_of_text(value: Any) -> bool:
 def columns_of(value: MatrixLike, name: str, lattice: Lattice | None = None) -> Columns:
     value = by_cell(resolved(value, name), lattice)
     if isinstance(value, Columns):
-        return value
-    if isinstance(value, Mapping):
+        found = value
+    elif isinstance(value, Mapping):
         found = _of_mapping(value, name, lattice)
     elif is_frame(value):
         found = _of_frame(value, name)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -14,6 +15,19 @@ from blockmvn.tiles.grid import Array
 
 MOST_COLUMNS = 1000
 """Of X, which is held in memory."""
+
+
+def _warn_of_twins(name: str, levels: list[str]) -> None:
+    """Short codes such as Aa and AA differ on purpose."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = " ".join(normalize("NFKC", level).casefold().rstrip(".").split())
+        if len(plain) > 2 and seen.setdefault(plain, level) != level:
+            messages.warn(
+                f"{name} has the levels {messages.listing([seen[plain], level])}, each with its own "
+                "effect. If they are one, spell them alike."
+            )
+            return
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,8 @@ class Design:
             levels = np.unique(column).tolist() if is_text(column) else None
             kinds.append(float(column[0]) if constant else levels)
         names = list(map(table.called, range(len(kinds)))) if table else []
+        for name, kind in zip(names, kinds, strict=True):
+            _warn_of_twins(name, kind if isinstance(kind, list) else [])
         design = cls(intercept, names, bool(table and table.names), kinds)
         if len(design.labels) > MOST_COLUMNS:
             raise InputError(

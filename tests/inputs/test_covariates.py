@@ -57,6 +57,13 @@ def test_numbers_among_objects_are_numbers_and_categories_are_not():
         fitted(np.resize(["0", "1", "2", "5", "?"], N))
 
 
+def test_levels_that_differ_only_in_their_spelling():
+    accents = np.where(SOIL == "b", np.resize(["lœsé", "lœse\u0301"], N), SOIL)
+    assert len(fitted({"soil": accents}).coefficients) == 3
+    with pytest.warns(bm.BlockMVNWarning, match='"NONE", "None"'):
+        fitted({"soil": ["NONE", *SOIL[1:]]})
+
+
 def test_other_names_at_the_places_are_told_of():
     sites = pd.DataFrame(RNG.random((N, 2)), columns=["x", "y"])
     sigma, known = bm.kernel(sites, "exponential", range=1), {"elevation": ELEVATION}
