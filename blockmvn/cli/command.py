@@ -60,7 +60,7 @@ class _Main(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except click.exceptions.Exit:
+        except (click.exceptions.Exit, BrokenPipeError):  # Click ends quietly on a closed pipe
             raise
         except click.ClickException as error:
             ctx.obj.tell_failure(error.format_message())

@@ -24,8 +24,8 @@ def _warn_of_twins(name: str, levels: list[str]) -> None:
         plain = " ".join(normalize("NFKC", level).casefold().rstrip(".").split())
         if len(plain) > 2 and seen.setdefault(plain, level) != level:
             messages.warn(
-                f"{name} has the levels {messages.listing([seen[plain], level])}, each with its own "
-                "effect. If they are one, spell them alike."
+                f"{name} has the levels {messages.listing([seen[plain], level])}, each with its "
+                "own effect. If they are one, spell them alike."
             )
             return
 
