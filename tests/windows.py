@@ -12,6 +12,7 @@ POSIX = {
         "test_a_file_url_has_no_query_or_fragment",
     ),
     "a symbolic link": (
+        "test_ids_are_found_beside_a_link",
         "test_outputs_never_replace_what_is_not_theirs",
         "test_the_file_behind_a_lazy_input_is_not_replaced_but_another_is[s.zarr-linked]",
     ),

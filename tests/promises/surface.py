@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 
 import click
+import numpy as np
 
 import blockmvn as bm
 from blockmvn.cli.main import cli
@@ -66,6 +67,11 @@ def surface():
                 yield f"{name}.{member}"
                 if inspect.isfunction(call := getattr(thing, member, None)):
                     yield from _parameters(f"{name}.{member}", call)
+    # Objects that calls give, whose classes have no public name.
+    left = bm.fit({"noise": bm.identity(3)}, [0, 2, 4]).leave_one_out()
+    for what, thing in {"a sample": bm.simulate([[1]], 1, seed=1), "leave_one_out()": left}.items():
+        own = set(dir(thing)) - {"origin", *dir(np.ndarray if what == "a sample" else object)}
+        yield from (f"{what} has {member}" for member in own if not member.startswith("_"))
     yield from _commands("blockmvn", cli)
 
 

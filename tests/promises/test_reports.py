@@ -1,6 +1,9 @@
 """Scripts read these keys from `--json`. A command may add keys, and never drops one."""
 
-from support import report
+import json
+from pathlib import Path
+
+from support import invoke, report
 
 ALWAYS = "d seconds seed logdet rank"
 REPORTS = {
@@ -13,7 +16,7 @@ REPORTS = {
     "factor sigma.zarr -o thin.zarr --tolerance 1e-6 --jitter 0.1": (
         "out shape jitter tolerance compression achieved_error tile error_bound"
     ),
-    "simulate factor.zarr -n 50 -o x.zarr --seed 1": "out shape n start",
+    "simulate factor.zarr -n 50 -o x.zarr --seed 1": "out shape n start reused",
     "whiten factor.zarr x.zarr -o z.zarr": "out shape",
     "covariance x.zarr -o estimate.zarr": "out shape n",
     "verify factor.zarr sigma.zarr": (
@@ -24,9 +27,17 @@ REPORTS = {
         "impossible_correlations duplicates"
     ),
     "repair sigma.zarr -o repaired.zarr": "out shape method min_eigenvalue distance alpha",
+    "fit sites.csv --model exponential --range 1 --estimate sill --columns x --y z -o fit.zarr": (
+        "out parameters standard_errors coefficients coefficient_errors loglik aic converged"
+    ),
+    "krige fit.zarr sites.csv -o map.csv": "out shape",
+    "run job.toml": "steps out shape reused",
 }
 
 
 def test_reports_keep_their_keys():
+    Path("sites.csv").write_text("x,z\n0,1\n1,3\n2,2\n4,7\n")
+    Path("job.toml").write_text('sigma = "sigma.zarr"\nn = 1\nout = "y.zarr"\nseed = 1')
+    assert {*ALWAYS.split(), "ok", "error"} <= set(json.loads(invoke("info none --json").stdout))
     for line, keys in REPORTS.items():
         assert {*ALWAYS.split(), *keys.split()} <= set(report(line)), line

@@ -119,7 +119,8 @@ class Dialect:
         cell = cell.replace("\u2212", "-")
         if self.brackets and cell.startswith("("):
             cell = accounting.unbracketed(cell)
-        if self.grouped and (self.thousands or not accounting.is_doubtful(cell, self.decimal)):
+        grouped = self.grouped and not cell.replace(self.decimal, "").lstrip("-").isdigit()
+        if grouped and (self.thousands or not accounting.is_doubtful(cell, self.decimal)):
             cell = accounting.ungrouped(cell, self.decimal)
         return cell.replace(".", "?").replace(",", ".") if self.decimal == "," else cell
 
