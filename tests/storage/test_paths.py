@@ -58,7 +58,7 @@ def test_odd_names_in_a_bucket(bucket, name):
     assert neighbour.files() == {"data/c/1/0": 4}
     zarr.create_array("plain", data=SIGMA)
     for key, data in snapshot("plain").items():
-        RemoteFolder(f"{home}/{name}.plain").put(str(key), data)
+        RemoteFolder(f"{home}/{name}.plain").put(key.as_posix(), data)
     close(bm.open(f"{home}/{name}.plain"), SIGMA)
 
 
