@@ -43,8 +43,7 @@ printf 'EXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >"$home/random.def"
 x86_64-w64-mingw32-ld --shared -e 0 -o "$WINEPREFIX/drive_c/windows/system32/bcryptprimitives.dll" "$home/random.def"
 
 # Dask keeps asking the system about itself, which would take all the time of Wine's one server.
-export DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL=1h DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False \
-  DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL=1h DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL=1s
+export DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL=1h DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL=1h
 
 windows() { echo "Z:${1//\//\\}"; }
 export WINEPATH PYTHONPATH

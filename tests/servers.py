@@ -11,6 +11,11 @@ from pathlib import Path
 import pytest
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+IDLE = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+}
+"""A cluster lives as long as the tests, and should not use the cores while it waits."""
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
@@ -46,7 +51,7 @@ class Processes:
     def _dask(self, *arguments, env=None):
         command = [sys.executable, "-m", "dask", *map(str, arguments), *LOOPBACK]
         self.started.append(
-            subprocess.Popen(command, cwd=self.folder, env={**os.environ, **(env or {})}, **QUIET)
+            subprocess.Popen(command, cwd=self.folder, env=os.environ | IDLE | (env or {}), **QUIET)
         )
         return self.started[-1]
 
