@@ -57,10 +57,10 @@ class LabelledArray(np.ndarray[Any, Any]):
         """Matches the rows of a labelled right side by name, where they are in another order."""
         origin = self.origin
         ours = origin and (origin.rows if origin.ndim == 1 else origin.cols)
-        if ours and in_other_order(theirs := _rows_of(other), ours):
-            order = matching(theirs, ours, "the right side", "the left")
-            other = other.iloc[order] if hasattr(other, "iloc") else other[order]
-        return np.asarray(self) @ other
+        values = np.asarray(self)
+        if ours and (theirs := _rows_of(other)) != ours and in_other_order(theirs, ours):
+            values = values.take(matching(ours, theirs, "the left side", "the right"), axis=-1)  # type: ignore[arg-type]
+        return values @ other
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
         entrywise = context is not None and context[0].signature is None and not scalar
@@ -113,9 +113,10 @@ class LabelledArray(np.ndarray[Any, Any]):
 
 
 def _rows_of(value: Any) -> Labels | None:
-    if isinstance(value, LabelledArray):
-        return value.origin.rows if value.origin else None
-    return labels_from(value.index) if hasattr(value, "iloc") else None
+    if hasattr(value, "iloc"):
+        return labels_from(value.index)
+    known = value.origin if isinstance(value, LabelledArray) else getattr(value, "_array", None)
+    return known.rows if isinstance(known, Labelled) else None
 
 
 def _agree(origins: list[Labelled]) -> bool:

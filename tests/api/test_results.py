@@ -133,6 +133,7 @@ def test_a_product_with_a_result_is_matched_by_name():
     x = bm.simulate(sigma, 3, seed=1)
     close(x @ w.sort_index(), x[:] @ w.to_numpy())
     close(bm.cholesky(sigma).solve(w) @ w.sort_index(), w @ np.linalg.solve(sigma, w))
+    close(x @ bm.open(sigma.sort_index()), x[:] @ sigma.to_numpy())
     close(bm.open(sigma) + sigma.sort_index(), 2 * sigma)
 
 
