@@ -245,16 +245,16 @@ def verify(
         raise InputError(
             f"{name} is not a stored blockmvn result, so it has no checksums. Pass `sigma` too."
         )
-    factor = as_factor(result)
-    compressed = factor is not None and "tolerance" in factor._factor.root.facts
-    if mean is not None and (sigma is None or factor):
+    is_factor = stored is not None and stored.kind == "factor"
+    compressed = is_factor and stored is not None and "tolerance" in stored.facts
+    if mean is not None and (sigma is None or is_factor):
         messages.warn("`mean` has no effect here: it is for samples that are checked against Σ.")
     if all_tiles and (sigma is None or not compressed):
         messages.warn("`all_tiles` has no effect here: it is for a factor with a tolerance, and Σ.")
     report = _checksums(stored, run) if stored else Verification()
     if sigma is None or not report.ok:
         return report
-    if factor:
+    if factor := as_factor(result):  # only now, since opening a damaged one raises
         return _residual(factor, sigma, report, switch("all_tiles", all_tiles), run)
     if stored and (
         stored.kind not in ("samples", "correlate", "matrix") or "distribution" in stored.facts

@@ -56,3 +56,10 @@ def test_p_values_of_good_samples_are_not_too_small():
     chances = [bm.verify(factor.sample(4, seed=seed), factor).p_value for seed in range(200)]
     assert scipy.stats.kstest(chances, "uniform", alternative="greater").pvalue > 0.01
     assert min(chances) < 0.1
+
+
+def test_damage_to_a_factors_variances_is_a_problem_and_no_error():
+    bm.cholesky(np.eye(4) + 1, "factor.zarr")
+    with open("factor.zarr/variance/c/0", "r+b") as file:
+        file.write(b"\x01\x02")
+    assert "variance/c/0 is damaged" in bm.verify("factor.zarr").problems[0]
