@@ -42,8 +42,8 @@ from blockmvn.tiles.views import Finite
 _CHECKED_UP_TO = 4000
 
 
-def _correlations(value: MatrixLike, name: str) -> Labelled:
-    array = real(covariance_from(value, name), name)
+def _correlations(value: MatrixLike, name: str, call: str) -> Labelled:
+    array = real(covariance_from(value, name), call)
     return replace(array, source=UnitDiagonal(array))
 
 
@@ -116,7 +116,7 @@ def latent_correlation(
     >>> latent.round(3).tolist()  # sin(πτ/2)
     [[1.0, 0.5], [0.5, 1.0]]
     """
-    array = _correlations(target, "target")
+    array = _correlations(target, "target", "latent_correlation")
     kind = one_of("kind", kind, ("pearson", "spearman", "kendall"))
     d = array.shape[0]
     labels = array.labels
@@ -196,7 +196,7 @@ def iman_conover(
     [[1.0, 40.0], [2.0, 30.0], [3.0, 20.0], [4.0, 10.0]]
     """
     table = real(load(x, "x", table=True), "iman_conover")
-    target = _correlations(correlation, "correlation")
+    target = _correlations(correlation, "correlation", "iman_conover")
     (n, d), labels = table.source.shape, table.cols or target.labels
     if d != target.shape[0] or n < 2:
         raise InputError(

@@ -347,10 +347,7 @@ class Matrix(Opened):
         >>> float((2 * bm.identity(["a", "b"])).to_pandas().loc["b", "b"])
         2.0
         """
-        array = self._array
-        if array.dimensions == SQUARE and array.ndim == 2 and not self._is_root:
-            array = replace(array, rows=array.rows or array.cols, cols=array.cols or array.rows)
-        return as_pandas(self[...], array)
+        return as_pandas(self[...], self._array if self._is_root else self._array.on_both_sides())
 
     @public_call
     def save(self, out: Location, **options: Unpack[RunOptions]) -> "Matrix":
@@ -403,9 +400,7 @@ def _saved(array: Labelled, call: Call) -> Labelled:
         target = job.result(grid, dtype, vector=array.ndim == 1, lattice=lattice)
         job.run(copy("write", job.admit(source, target.grid), target))
         saved = replace(array, source=target, stated_precision=precision, lattice=None, places=None)
-        if square and not (array.rows and array.cols):
-            saved = replace(saved, rows=array.labels, cols=array.labels)
-        arrays = with_mean(job, {"data": saved}, array.mean)
+        arrays = with_mean(job, {"data": saved.on_both_sides()}, array.mean)
         places = array.places if array.dimensions == TABLE else None
         return Result("matrix", with_axes(job, arrays, "data", lattice, places))
 

@@ -132,7 +132,7 @@ def _map(canvas: Canvas, table: Labelled, points: MatrixLike, row: int) -> Any:
 
 def _title(array: Labelled) -> str:
     name = re.split(r"[/\\]", array.name.partition("?")[0].rstrip("/\\"))[-1] or array.name
-    return name if len(name) <= 40 else f"{name[:19]}…{name[-20:]}"
+    return pictures.shortened(name, 40)
 
 
 def _heatmap(

@@ -115,7 +115,7 @@ def _residual(
     factor: Factor, sigma: MatrixLike, report: Verification, all_tiles: bool, options: Options
 ) -> Verification:
     unfactored, found = Unfactored(sigma), factor._factor
-    nearby = "neighbors" in found.root.facts
+    nearby = found.root.by_neighbors
     if unfactored.d != found.d:
         return replace(
             report, problems=[f"the factor has {found.d:,} variables, but Σ has {unfactored.d:,}"]

@@ -13,6 +13,7 @@ from blockmvn.inputs.problem import Problem
 from blockmvn.matrices import kernels
 from blockmvn.matrices.factor_model import FactorModel, as_diagonal
 from blockmvn.stats.fitting.joining import sites_of
+from blockmvn.stats.fitting.model import KERNEL_PARAMETERS
 from blockmvn.storage.result import Result
 from blockmvn.tiles.bands import fixed_table
 from blockmvn.tiles.grid import Array
@@ -62,10 +63,7 @@ def _source(term: Mapping[str, Any], result: Result, name: str) -> Source:
     if "model" not in term:
         return FactorModel(values[:, 0])
     prefix = f"{term['name']}." * bool(term["name"])
-    own = {
-        what: result.facts["parameters"].get(prefix + what)
-        for what in ("range", "sill", "nugget", "smoothness", "angle")
-    }
+    own = {what: result.facts["parameters"].get(prefix + what) for what in KERNEL_PARAMETERS}
     own["range"] = tuple(own["range"]) if isinstance(own["range"], list) else own["range"]
     model = kernels.Model(
         term["model"], metric=term["metric"], **own | {"angle": own["angle"] or 0.0}

@@ -36,6 +36,7 @@ class Arguments:
         """`shared` are the keys that a config gives to all steps, of which some need none."""
         self._values, self._shared, self._indexed = values, shared, False
         self._used = {"json", "index"}
+        self._texts: dict[str, bool] = {}
 
     def __getattr__(self, name: str) -> Any:
         self._used.add(name)
@@ -45,7 +46,7 @@ class Arguments:
 
     def replaced(self, **values: Any) -> "Arguments":
         other = Arguments(self._values | values, self._shared)
-        other._used, other._indexed = self._used, self._indexed
+        other._used, other._indexed, other._texts = self._used, self._indexed, self._texts
         return other
 
     def _set(self, *names: str) -> dict[str, Any]:
@@ -83,14 +84,20 @@ class Arguments:
         index = self._values.get("index")
         return False if [str(x).lower() for x in index or ()] == ["false"] else index
 
-    def text(self, path: str, *, beside_main: bool = False) -> dict[str, Any]:
-        """The flags about text go to the main file if that is text, and else to the others."""
+    def _is_text(self, path: str) -> bool:
+        """Asked once, since a remote file is downloaded for it."""
         from blockmvn.api.commands import is_text
 
-        if not self._set(*flags.TEXT) or not is_text(path):
+        if path not in self._texts:
+            self._texts[path] = is_text(path)
+        return self._texts[path]
+
+    def text(self, path: str, *, beside_main: bool = False) -> dict[str, Any]:
+        """The flags about text go to the main file if that is text, and else to the others."""
+        if not self._set(*flags.TEXT) or not self._is_text(path):
             return {}
         main = next(filter(is_file, self._set(*_MAIN).values()), path)
-        others = beside_main or is_description(main) or not is_text(main)
+        others = beside_main or is_description(main) or not self._is_text(main)
         return self.given(*flags.TEXT) if path == main or others else {}
 
     def opened(self, path: str, **reading: Any) -> Any:

@@ -121,9 +121,8 @@ def _reported(action: Action, values: dict[str, Any]) -> Report:
     found["seconds"] = round(time.perf_counter() - began, 3)
     failed = found.get("ok") is False
     # A config prints one object for all its steps with --json, and otherwise only those.
-    if (not invocation.json and "steps" not in found) or (
-        invocation.json and not is_step and not failed
-    ):
+    printed_elsewhere = (is_step or failed) if invocation.json else "steps" in found
+    if not printed_elsewhere:
         reports.print_report(found, invocation.json)
     if failed:
         invocation.found = found

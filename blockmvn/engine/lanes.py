@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Lanes:
-    """With a count of 0, all happens at once in the caller's thread."""
+    """With a count of 0, `each` works at once in the caller's thread."""
 
     def __init__(self, count: int) -> None:
         self._pool = ThreadPoolExecutor(count, "blockmvn-lane") if count else None
@@ -29,11 +29,8 @@ class Lanes:
             with single_thread():
                 return action(*arguments)
 
-        if self._pool:
-            return self._pool.submit(run)
-        done: Future[T] = Future()
-        done.set_result(action(*arguments))
-        return done
+        assert self._pool
+        return self._pool.submit(run)
 
     def each(self, action: Callable[[S], T], items: Iterable[S]) -> list[T]:
         if not self._pool:

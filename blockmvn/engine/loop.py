@@ -10,12 +10,12 @@ import numpy as np
 
 from blockmvn.engine.budget import Footprint
 from blockmvn.engine.lanes import Lanes
-from blockmvn.engine.operand import Operand, Own, ReadAhead, shaped
+from blockmvn.engine.operand import Operand, Own, ReadAhead
 from blockmvn.engine.schedule import Group
 from blockmvn.storage.memory import allocate
 from blockmvn.tiles import blas
 from blockmvn.tiles.blas import single_thread
-from blockmvn.tiles.grid import Array
+from blockmvn.tiles.grid import Array, shaped
 from blockmvn.tiles.source import DType, Receipt, Remains, Target
 from blockmvn.tiles.step import Place, Product, Step, Terms
 from blockmvn.tiles.tile import Tile, add_gram, add_product, is_zero

@@ -4,13 +4,9 @@ from collections.abc import Iterable
 from concurrent.futures import Future, wait
 
 from blockmvn.engine.lanes import Lanes
-from blockmvn.tiles.grid import Array, Axis, length
+from blockmvn.tiles.grid import Array, Axis, shaped
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.tile import Tile
-
-
-def shaped(flat: Array, rows: slice, cols: slice) -> Array:
-    return flat[: length(rows) * length(cols)].reshape(length(rows), length(cols))
 
 
 class Operand:

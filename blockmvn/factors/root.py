@@ -42,6 +42,11 @@ class Root(ABC):
         self.facts: Mapping[str, Any] = {}
         """What it stores beside its arrays."""
 
+    @property
+    def by_neighbors(self) -> bool:
+        """Whether it is a nearest-neighbour factor, which equals Σ only within its blocks."""
+        return "neighbors" in self.facts
+
     @abstractmethod
     def color(self, run: Runner, z: Source, out: Target, finish: Finish | None = None) -> None:
         """finish(R z) for each row. Columns of z beyond `rank` are not used."""

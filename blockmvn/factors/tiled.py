@@ -6,7 +6,7 @@ import numpy as np
 
 from blockmvn.factors.rowwise import RowWise, Verb
 from blockmvn.tiles import blas
-from blockmvn.tiles.grid import Array, Axis, length
+from blockmvn.tiles.grid import Array, Axis, shaped
 from blockmvn.tiles.source import Source
 from blockmvn.tiles.step import envelope
 from blockmvn.tiles.tile import Tile, add_product
@@ -27,8 +27,7 @@ class Tiled(RowWise):
 
     def tile(self, i: int, j: int, memory: Array) -> Tile:
         rows, cols = self.axis[i], self.axis[j]
-        buffer = memory[: length(rows) * length(cols)].reshape(length(rows), -1)
-        return self.array.tile(rows, cols, buffer)
+        return self.array.tile(rows, cols, shaped(memory, rows, cols))
 
     def apply(self, verb: Verb, x: Array) -> None:
         """Row i of tiles joins x's tile i with those before it, in an order that works in place."""

@@ -14,6 +14,9 @@ from blockmvn.tiles.names import MOST_HELD, PAGE, Labels, Paged, paged
 
 ID_COLUMN = re.compile(r"(?i:#?(.*[ _.]|[fi]|object)?id|index|date|row(names)?)|.*[a-z]I[dD]")
 """What people call a column that numbers things, and measures nothing."""
+PANDAS_INDEX = "__index_level_0__"
+"""The column in which a Parquet file keeps an index that has no name."""
+PLINK_GAP = -9
 _SEARCHED = 50
 """Columns among which those of a person are looked for: chosen, as a table may have millions."""
 

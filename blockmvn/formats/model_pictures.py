@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from blockmvn.formats.pictures import DOTS, Canvas, draw_map, map_size, plain_text
+from blockmvn.formats.pictures import DOTS, MOST_NAMED, Canvas, draw_map, map_size, plain_text
 from blockmvn.tiles.grid import Array
 
 
@@ -55,7 +55,7 @@ def ranked(canvas: Canvas, labels: Sequence[str] | None, mean: Array, sd: Array)
     """For variables that lie nowhere."""
     (axes,) = panels = canvas.panels(1, (7.5, 4.6))
     order = mean.argsort(kind="stable")[:: 1 + 100 * len(mean) // DOTS]
-    few, at = len(mean) <= 40, np.linspace(1, len(mean), len(order))
+    few, at = len(mean) <= MOST_NAMED, np.linspace(1, len(mean), len(order))
     axes.vlines(
         at,
         (mean - 1.96 * sd)[order],

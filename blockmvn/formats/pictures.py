@@ -19,7 +19,7 @@ DOTS = 200_000
 """More would only cover each other."""
 _FILLED = 6
 """Points fill the cells of a grid if they are at least one in so many of them."""
-_NAMED = 40
+MOST_NAMED = 40
 """More variables than these get no names on a heat map."""
 
 
@@ -27,11 +27,13 @@ def load() -> Any:
     return messages.require("matplotlib.figure", "plot", "plot")
 
 
+def shortened(words: str, most: int) -> str:
+    return words if len(words) <= most else f"{words[: most // 2 - 1]}…{words[-most // 2 :]}"
+
+
 def plain_text(words: str, most: int = 60) -> str:
     """Users' words stay words: two dollar signs would start a formula."""
-    if len(words) > most:
-        words = f"{words[: most // 2 - 1]}…{words[-most // 2 :]}"
-    return messages.printable(words).replace("$", r"\$")
+    return messages.printable(shortened(words, most)).replace("$", r"\$")
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def colours(values: Array, *, clipped: bool = False) -> dict[str, Any]:
 
 def heatmap(canvas: Canvas, image: Array, array: Labelled, what: str, title: str) -> Any:
     height, width = array.source.shape
-    named = array.labels and max(height, width) <= _NAMED
+    named = array.labels and max(height, width) <= MOST_NAMED
     (axes,) = panels = canvas.panels(1, (7.6, 6.6) if named else (6.4, 5.2))
     extent, style = (-0.5, width - 0.5, height - 0.5, -0.5), colours(image, clipped=True)
     if what == "correlation" and image.shape == (height, width) and style.get("vmax", 0) > 0.99:
@@ -145,11 +147,12 @@ def heatmap(canvas: Canvas, image: Array, array: Labelled, what: str, title: str
         extend=("neither", "min", "max", "both")[below + 2 * above],
     )
     axes.locator_params(integer=True, nbins=6)
+    array = array.on_both_sides()
     for labels, count, ticks, turn in (
-        (array.rows or (height == width and array.labels), height, axes.set_yticks, 0),
-        (array.cols or (height == width and array.labels), width, axes.set_xticks, 90),
+        (array.rows, height, axes.set_yticks, 0),
+        (array.cols, width, axes.set_xticks, 90),
     ):
-        if labels and count <= _NAMED:
+        if labels and count <= MOST_NAMED:
             names = [plain_text(label, 24) for label in labels]
             ticks(range(count), names, rotation=turn, fontsize="small" if count > 12 else None)
     return canvas.finished(panels, f"{title} ({height:,} × {width:,})")

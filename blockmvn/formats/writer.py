@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +17,7 @@ from numpy.lib import format as npy_format
 
 from blockmvn import messages
 from blockmvn.errors import BlockMVNError, BudgetError, InputError, StorageError
+from blockmvn.formats.labels import PANDAS_INDEX
 from blockmvn.formats.sliced import LIBRARY_LOCK
 from blockmvn.formats.spool import read_budget
 from blockmvn.formats.text.cells import FORMULA
@@ -30,7 +31,6 @@ Bands = Iterator[tuple[slice, Array]]
 PIECE_BYTES = 1200
 """Memory that PyArrow keeps for each column of each row group."""
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_INDEX = "__index_level_0__"
 SUFFIXES = ".zarr, .npy, .csv, .tsv, .xlsx, .parquet, .h5 and .nc"
 _SHEET = (2**20 - 1, 2**14 - 1)
 """The rows and columns of a sheet, beside those for the names."""
@@ -87,15 +87,15 @@ def write_parquet(path: str, array: Labelled, bands: Bands) -> None:
     if array.rows:  # pandas then takes the names for its index
         column = {
             "name": None,
-            "field_name": _INDEX,
+            "field_name": PANDAS_INDEX,
             "pandas_type": "unicode",
             "numpy_type": "object",
             "metadata": None,
         }
         metadata["pandas"] = json.dumps(
-            {"index_columns": [_INDEX], "columns": [column], "column_indexes": []}
+            {"index_columns": [PANDAS_INDEX], "columns": [column], "column_indexes": []}
         )
-    fields = [(_INDEX, arrow.string())] * bool(array.rows) + [(key, kind) for key in names]
+    fields = [(PANDAS_INDEX, arrow.string())] * bool(array.rows) + [(key, kind) for key in names]
     schema = arrow.schema(fields, metadata)
     # Arrow's own allocator keeps tens of megabytes that it has been given back.
     settings = {"memory_pool": arrow.system_memory_pool(), "data_page_size": 2**18}
@@ -179,14 +179,21 @@ def _write_line(file: Any, cells: Iterator[str], mark: str) -> None:
     file.write("\n")
 
 
+def _header(array: Labelled) -> Iterable[str] | None:
+    """The names above the numbers. A table with no names at all has no such row."""
+    width = array.source.shape[1]
+    if array.rows and not array.cols:
+        return ("value",) if width == 1 else map(str, range(width))
+    return array.cols
+
+
 def _write_text(
     path: str, array: Labelled, bands: Bands, *, mark: str, zipped: bool = False
 ) -> None:
     width = array.source.shape[1]
     opener: Any = partial(gzip.open, compresslevel=3) if zipped else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
-        if array.cols or array.rows:
-            names = array.cols or (("value",) if width == 1 else map(str, range(width)))
+        if names := _header(array):
             _write_line(file, map(_quoted, chain([""] * bool(array.rows), names)), mark)
         for rows, values in bands:
             for band in strips(len(values), width, _CELLS):
@@ -219,8 +226,7 @@ def _write_workbook(path: str, array: Labelled, bands: Bands) -> None:
     def number(value: float) -> Any:
         return cell(repr(value), "n" if math.isfinite(value) else "s")
 
-    if array.cols or array.rows:
-        names = array.cols or (("value",) if width == 1 else map(str, range(width)))
+    if names := _header(array):
         sheet.append([None] * bool(array.rows) + list(map(name, names)))
     for rows, values in bands:
         for band in strips(len(values), width, _CELLS):
@@ -302,6 +308,10 @@ class Writer:
     """The module that it needs, and the extra that has it."""
     takes_complex: bool = False
     entry_bytes: int = 8
+    columnar: bool = False
+    """It takes groups of rows, a column at a time."""
+    sheet: tuple[int, int] | None = None
+    """The most rows and columns, if it has a limit."""
 
     def load(self, *, is_complex: bool) -> None:
         """Refuse now what could not be written at the end."""
@@ -315,17 +325,17 @@ class Writer:
     def band(self, shape: tuple[int, int], itemsize: int, room: int, label_bytes: int = 0) -> int:
         """How many rows to hold at a time, with as much again left for reading and encoding."""
         row = max(1, shape[1]) * itemsize
-        if self.suffix == ".xlsx" and (shape[0] > _SHEET[0] or shape[1] > _SHEET[1]):
+        if self.sheet and (shape[0] > self.sheet[0] or shape[1] > self.sheet[1]):
             raise InputError(
-                f"a sheet holds {_SHEET[0]:,} × {_SHEET[1]:,} numbers, but the result is "
+                f"a sheet holds {self.sheet[0]:,} × {self.sheet[1]:,} numbers, but the result is "
                 f"{shape[0]:,} × {shape[1]:,}. Write .csv, .parquet or .zarr."
             )
-        if self.suffix == ".parquet":
+        if self.columnar:
             return _group_rows(shape, row + label_bytes, room)
         return max(1, min(room // 2, _MOST_BAND) // row)
 
     def save(self, path: str, array: Labelled, room: int, progress: bool) -> None:
-        source, columnar = array.source, self.suffix == ".parquet"
+        source, columnar = array.source, self.columnar
         sample = array.rows[:64] if array.rows and columnar else ()
         label_bytes = max((2 * len(label.encode()) + 8 for label in sample), default=0)
         rows = self.band(source.shape, source.dtype.itemsize, room, label_bytes)
@@ -346,8 +356,8 @@ _WRITERS = [
         for suffix, mark in ((".csv", ","), (".tsv", "\t"), (".txt", "\t"))
         for zipped in ("", ".gz")
     ),
-    Writer(".xlsx", _write_workbook, ("openpyxl", "excel"), entry_bytes=60),
-    Writer(".parquet", write_parquet, ("pyarrow.parquet", "parquet")),
+    Writer(".xlsx", _write_workbook, ("openpyxl", "excel"), entry_bytes=60, sheet=_SHEET),
+    Writer(".parquet", write_parquet, ("pyarrow.parquet", "parquet"), columnar=True),
     *(Writer(suffix, write_hdf5, ("h5py", "hdf5"), True) for suffix in (".h5", ".hdf5")),
     Writer(".nc", write_netcdf, ("netCDF4", "netcdf")),
 ]

@@ -14,7 +14,14 @@ from blockmvn import messages
 from blockmvn.errors import InputError
 from blockmvn.formats import keys
 from blockmvn.formats.hints import Hints, column_positions
-from blockmvn.formats.labels import ID_COLUMN, joined, labels_from, person_columns, text_of
+from blockmvn.formats.labels import (
+    ID_COLUMN,
+    PANDAS_INDEX,
+    joined,
+    labels_from,
+    person_columns,
+    text_of,
+)
 from blockmvn.formats.objects.frames import columnar, is_frame
 from blockmvn.formats.reader import read_header, read_names
 from blockmvn.formats.roles import id_columns
@@ -173,9 +180,7 @@ def _keys_among(table: Columns) -> list[int]:
         return people
     for at in (0, len(names) - 1):
         column = table.columns[at]
-        own = (
-            not at or names[at] == "__index_level_0__" or column.tolist() == list(table.rows or ())
-        )
+        own = not at or names[at] == PANDAS_INDEX or column.tolist() == list(table.rows or ())
         distinct = is_text(column) and len(np.unique(column)) == len(column)
         if (own and distinct) or _names_rows(names[at], column):
             return [at]

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from blockmvn import messages
 from blockmvn.errors import InputError
+from blockmvn.formats.labels import PLINK_GAP
 from blockmvn.inputs.alignment import within
 from blockmvn.inputs.arrays import (
     MatrixLike,
@@ -30,7 +31,7 @@ from blockmvn.matrices.kernels import Kernel
 from blockmvn.matrices.operand import Operand
 from blockmvn.matrices.principal import principal
 from blockmvn.stats.fitting.likelihood import Data
-from blockmvn.stats.fitting.model import Model, Term
+from blockmvn.stats.fitting.model import KERNEL_PARAMETERS, Model, Term
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Labels, chosen
@@ -38,8 +39,6 @@ from blockmvn.tiles.source import Portable, Source
 
 _COLLINEAR = 1e-9
 """A column of which the others leave a smaller share of its spread is one of their combinations."""
-
-_PLINK_GAP = -9
 
 
 @dataclass(frozen=True)
@@ -147,7 +146,7 @@ def terms_of(sigma: Any, *, sums: bool = False) -> dict[str, Labelled]:
     terms = {name: replace(real(x, "a fit"), source=_folded(x.source)) for name, x in given.items()}
     for name in terms:
         own, _, parameter = name.rpartition(".")
-        if own in terms and parameter in ("sill", "range", "nugget", "angle", "smoothness"):
+        if own in terms and parameter in KERNEL_PARAMETERS:
             raise InputError(
                 f"the term {messages.quote(name)} is named like a parameter. Rename it."
             )
@@ -217,9 +216,9 @@ def problem_from(
     if array.warning:
         messages.warn(array.warning)
     elif (
-        len(others := values[np.isfinite(values) & (values != _PLINK_GAP)]) > 5
-        and _PLINK_GAP in values
-        and abs(others.mean() - _PLINK_GAP) > 4 * others.std()
+        len(others := values[np.isfinite(values) & (values != PLINK_GAP)]) > 5
+        and PLINK_GAP in values
+        and abs(others.mean() - PLINK_GAP) > 4 * others.std()
     ):
         messages.warn(
             f"{array.name} has the value -9, far from its others. PLINK means a missing value by "

@@ -65,7 +65,7 @@ def _by_blocks(
 
 def residual(run: Runner, factor: Factorization, sigma: Covariance) -> Residual:
     """v (L Lᵀ − Σ) for a few random rows v, in O(d²). A nearest-neighbour factor goes by blocks."""
-    if "neighbors" in factor.root.facts:
+    if factor.root.by_neighbors:
         return _by_blocks(run, factor, sigma, None)
     d, root, multiplied = factor.d, factor.root, Multiplier(run, sigma.source)
     added = (factor.jitter or 0.0) * sigma.variances
@@ -95,7 +95,7 @@ def compare(
 
     `order` gives the place in Σ of each of the factor's variables, if they differ.
     """
-    if "neighbors" in factor.root.facts:
+    if factor.root.by_neighbors:
         return _by_blocks(run, factor, sigma, order), None
     if order is not None:
         root = Permuted(factor.root, order)
@@ -194,7 +194,7 @@ def fit(run: Runner, factor: Factorization, x: Source, mean: Array | None) -> di
         product = Product(columns, columns, grid.rows, sign=+1.0)
         step = Step("compare", Grid(grid.cols, grid.cols), z.dtype, product=product, lower=True)
         step = replace(step, finish=finish, reports=True)
-        if some := d > _ALL_PAIRS and "neighbors" in factor.root.facts:
+        if some := d > _ALL_PAIRS and factor.root.by_neighbors:
             stride = -(-len(grid.cols) // _PAIR_TILES)
             step = replace(step, picked={i: i for i in range(0, len(grid.cols), stride)})
         largest, totals = zip(*(report for _, report in sorted(run.run(step).items())), strict=True)

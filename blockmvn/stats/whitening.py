@@ -106,7 +106,7 @@ def distances(
 
 def substitute(run: Runner, root: Root, b: Source, out: Target, *, transpose: bool) -> None:
     """L⁻¹b or L⁻ᴴb for each row."""
-    if not root.triangular and "neighbors" not in root.facts:
+    if not (root.triangular or root.by_neighbors):
         root.refuse("substitute")
     if transpose:
         root.whiten_adjoint(run, b, out)

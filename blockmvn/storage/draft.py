@@ -8,7 +8,7 @@ from typing import Any
 from blockmvn.errors import InputError, StorageError
 from blockmvn.storage.folder import Folder
 from blockmvn.storage.locations import folder_at
-from blockmvn.storage.lock import Lease, lock
+from blockmvn.storage.lock import lock
 from blockmvn.storage.metadata import read_record
 from blockmvn.storage.system import sync_path
 
@@ -126,8 +126,7 @@ class Draft:
             if not (keep and self.state):
                 self._lock.confirm()
                 self._clear()
-                if isinstance(self._lock, Lease):
-                    self._lock.fall_silent()
+                self._lock.fall_silent()
                 self.folder.discard()
         finally:
             self._lock.release()

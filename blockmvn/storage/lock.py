@@ -26,7 +26,15 @@ def _busy(name: str) -> StorageError:
     return StorageError(f"another run is writing {name}. Wait for it, or choose another output.")
 
 
-class _PosixLock:
+class _SystemLock:
+    def confirm(self) -> None:
+        """Raise if the lock was lost, which this kind cannot be."""
+
+    def fall_silent(self) -> None:
+        """Stop writing to the folder, which this kind never does."""
+
+
+class _PosixLock(_SystemLock):
     """A lock that the system releases when its process dies. Its folder may go meanwhile."""
 
     def __init__(self, folder: Folder, name: str) -> None:
@@ -54,14 +62,11 @@ class _PosixLock:
                     return
             self.release()
 
-    def confirm(self) -> None:
-        """Raise if the lock was lost, which this kind cannot be."""
-
     def release(self) -> None:
         os.close(self._descriptor)
 
 
-class _WindowsLock:
+class _WindowsLock(_SystemLock):
     """The same, where an open file keeps its folder from being removed."""
 
     enforced = True
@@ -76,9 +81,6 @@ class _WindowsLock:
             self._lock.acquire()
         except filelock.Timeout:
             raise _busy(name) from None
-
-    def confirm(self) -> None:
-        """Raise if the lock was lost, which this kind cannot be."""
 
     def release(self) -> None:
         self._lock.release()

@@ -20,6 +20,11 @@ def length(span: slice) -> int:
     return int(span.stop - span.start)
 
 
+def shaped(flat: Array, rows: slice, cols: slice) -> Array:
+    """The start of a buffer, as that rectangle."""
+    return flat[: length(rows) * length(cols)].reshape(length(rows), length(cols))
+
+
 def shift(span: slice, by: int) -> slice:
     return slice(span.start + by, span.stop + by)
 

@@ -83,6 +83,13 @@ class Labelled:
         """Every file that it comes from."""
         return tuple(path for path in (self.path, *self.other_paths) if path)
 
+    def on_both_sides(self) -> "Labelled":
+        """A matrix of variables by variables gets the names that only its other side has."""
+        height, width = self.source.shape
+        if self.dimensions != SQUARE or self.ndim != 2 or height != width:
+            return self
+        return replace(self, rows=self.rows or self.cols, cols=self.cols or self.rows)
+
     def identity(self) -> str | None:
         entries = self.source.identity()
         return entries and digest(

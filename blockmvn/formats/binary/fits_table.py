@@ -19,6 +19,8 @@ from blockmvn.tiles.source import Source
 
 _BLOCK = 2880
 """Bytes to which each part of a FITS file is padded."""
+_KINDS = dict(zip("APQCMEDFLX", "OOOccfffbb", strict=True))
+"""NumPy's kind for each of FITS's letters, but for the integers."""
 
 
 class Table(Columnar):
@@ -49,17 +51,8 @@ class Table(Columnar):
     def kind(self, at: int) -> str:
         column = self.columns[self.fields[at][0]]
         letter, scaled = column.format.format, column.bscale not in (None, 1)
-        if letter in "APQ":
-            return "O"
-        return (
-            "c"
-            if letter in "CM"
-            else "f"
-            if letter in "EDF" or scaled
-            else "b"
-            if letter in "LX"
-            else "i"
-        )
+        kind = _KINDS.get(letter, "i")
+        return "f" if scaled and kind in "bi" else kind
 
     def _bands(self) -> Iterator[Any]:
         """astropy reads a table whole, so it is given each band as a table of its own."""
@@ -80,13 +73,15 @@ class Table(Columnar):
             self.columns[place],
             np.asarray(rows).view(np.ndarray)[rows.dtype.names[place]],
         )
-        if column.format.format == "L":  # astropy takes an undefined one for false
-            raw = stored.reshape(len(stored), -1)[:, part]
-            return np.where(raw == 0, np.nan, raw == ord("T"))
         values = np.asarray(rows.field(place)).reshape(len(stored), -1)[:, part]
-        if self.kind(at) == "O" or column.null is None:
+        # Bits are packed, and text is as it is: neither has a mark for a gap.
+        if column.format.format == "X" or self.kind(at) == "O":
             return values
         raw = stored.reshape(len(stored), -1)[:, part]
+        if column.format.format == "L":  # astropy takes an undefined one for false
+            return np.where(raw == 0, np.nan, raw == ord("T"))
+        if column.null is None:
+            return values
         gaps = (
             np.char.strip(raw) == str(column.null).strip().encode()
             if raw.dtype.kind == "S"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from blockmvn.errors import InputError
 from blockmvn.formats.hints import Hints, select_columns
-from blockmvn.formats.labels import Collected, decoded, joined
+from blockmvn.formats.labels import PLINK_GAP, Collected, decoded, joined
 from blockmvn.formats.roles import roles_of
 from blockmvn.formats.text import sas
 from blockmvn.formats.text.cells import MISSING, Dialect
@@ -15,7 +15,7 @@ from blockmvn.formats.text.parsed import Parsed
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import Guess, Labels, guesses_of, unnamed
 
-_PLINK_GAP = "-9"
+_PLINK_GAP = str(PLINK_GAP)
 
 
 class TextColumns:

@@ -14,6 +14,7 @@ from blockmvn.matrices.principal import principal
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.source import Source
 
+KERNEL_PARAMETERS = ("range", "sill", "nugget", "smoothness", "angle")
 Values = Mapping[str, Any]
 """A number for each parameter, or a list of them for several ranges."""
 
