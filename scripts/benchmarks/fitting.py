@@ -97,13 +97,14 @@ def satellite(bench):
     }
     runs = dict(zip(jobs, bench.beside(*jobs.values(), repeats=1), strict=True))
     best = min(runs, key=lambda name: runs[name].found["aic"])
+    peers = [(setup + "import gpboost", GPBOOST + SCORES)] * installed("gpboost")
+    runs["exponential"], runs[best], *others = bench.beside(jobs["exponential"], jobs[best], *peers)
     for name, run in runs.items():
         scores = f"; {run.found['scores']}" * (name in ("exponential", best))
         bench.row(name, run, f"AIC {run.found['aic']:.0f}{scores}")
     own = runs["exponential"].found["parameters"]
     print(f"| | | | exponential: sill over range {own['sill'] / own['range']:.2f} |")
-    if installed("gpboost"):
-        peer = bench.python(setup + "import gpboost", GPBOOST + SCORES)
+    for peer in others:
         times = (ratio(peer, runs[name], ".1f") for name in ("exponential", best))
         notes = "the exponential is {} times as fast, and the best {}; ".format(*times)
         bench.row("GPBoost, exponential", peer, notes + peer.found["scores"])
@@ -113,7 +114,7 @@ def heritability(bench):
     bench.python("", KINSHIP)
     ours = partial(bench.blockmvn, "fit kin.grm.bin --y y.txt --memory 512MiB", whole=True)
     peers = [("", GEMMA)] * bool(shutil.which("gemma"))
-    run, *others = bench.beside(ours, *peers, repeats=1)
+    run, *others = bench.beside(ours, *peers)
     found = ", ".join(f"{value:.6f}" for value in run.found["parameters"].values())
     bench.row("REML from a .grm.bin, n = 10,000", run, f"variances {found}")
     for peer in others:

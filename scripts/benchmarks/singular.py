@@ -35,7 +35,8 @@ def singular(bench):
     except RuntimeError:
         print("| statsmodels corr_nearest | | | not installed |")
     if bench.data:
-        run = bench.blockmvn("repair -o bccd16.zarr", bench.data / "higham/bccd16.mat")
+        path = bench.data / "higham/bccd16.mat"
+        (run,) = bench.beside(lambda: bench.blockmvn("repair -o bccd16.zarr", path))
         bench.row("repair bccd16, d = 3,250", run, f"distance {run.found['distance']:.6f}")
     bench.scattered(20_000)
     bench.python("import blockmvn as bm", LOW_RANK)

@@ -61,7 +61,7 @@ def scattered(bench):
     rate = DGEMM_OPERATIONS / bench.dgemm().seconds
     for d in (5000, 20_000, 100_000):
         bench.python("", POINTS.format(d))
-        run = bench.blockmvn(
+        (run,) = bench.beside(
             f"simulate points.npy {MODEL} --tolerance 1e-6 -n 100 -o x.zarr --factor factor.zarr "
             "--memory 2GiB"
         )
