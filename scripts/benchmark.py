@@ -28,6 +28,7 @@ SUITES = {
     "cluster": "distributed",
     "simulated": "distributed",
     "files": "files",
+    "nearest": "singular",
     "singular": "singular",
     "structure": "structure",
     "scattered": "structure",

@@ -6,6 +6,7 @@ RUN = "--memory 512MiB"
 
 INVALID = """
 import blockmvn as bm
+bm.repair  # the first name imports the package, and no contender is timed for its imports
 rng = np.random.default_rng(0)
 noise = np.triu(rng.normal(0, 0.1, ({d}, {d})), 1)
 r = np.clip(np.corrcoef(rng.standard_normal(({d}, 30))) + noise + noise.T, -1, 1)
@@ -23,12 +24,12 @@ LOW_RANK = "bm.covariance(bm.standard_normal(501, 20_000, seed=1), 'low.zarr')"
 INDEFINITE = "bm.toeplitz(np.r_[1, 0.9 * np.linspace(1, 0, 19_999) ** 0.5]).save('invalid.zarr')"
 
 
-def singular(bench):
+def nearest(bench):
     repair = "found['distance'] = bm.repair(r).distance"
     bench.row("repair, d = 184", *bench.beside((INVALID.format(d=184), repair)))
-    setup, nearest = INVALID.format(d=60), "found['distance'] = np.linalg.norm(corr_nearest(r) - r)"
+    setup, theirs = INVALID.format(d=60), "found['distance'] = np.linalg.norm(corr_nearest(r) - r)"
     try:
-        ours, peer = bench.beside((setup, repair), (setup + STATSMODELS, nearest))
+        ours, peer = bench.beside((setup, repair), (setup + STATSMODELS, theirs))
         distances = f"distances {ours.found['distance']:.6f} and {peer.found['distance']:.6f}"
         notes = f"ours is {ratio(peer, ours, '.0f')} times as fast; {distances}"
         bench.row("statsmodels corr_nearest, d = 60", peer, notes)
@@ -38,6 +39,9 @@ def singular(bench):
         path = bench.data / "higham/bccd16.mat"
         (run,) = bench.beside(lambda: bench.blockmvn("repair -o bccd16.zarr", path))
         bench.row("repair bccd16, d = 3,250", run, f"distance {run.found['distance']:.6f}")
+
+
+def singular(bench):
     bench.scattered(20_000)
     bench.python("import blockmvn as bm", LOW_RANK)
     whole, run = bench.beside(
