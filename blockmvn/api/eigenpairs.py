@@ -7,7 +7,7 @@ from blockmvn import messages
 from blockmvn.api.matrix import Delivered, Matrix, returned
 from blockmvn.calls.call import current_call, public_call
 from blockmvn.calls.sigma import Unfactored
-from blockmvn.calls.stored_factor import stored_vector
+from blockmvn.calls.stored_factor import stored_vector, with_axes
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import RunOptions, whole_number
 from blockmvn.inputs.arrays import MatrixLike
@@ -31,7 +31,7 @@ class Eigen(Generic[Delivered]):
     values : ndarray, shape (k,)
         The eigenvalues, largest first.
     vectors : ndarray or Matrix, shape (d, k)
-        Orthonormal columns, each with its largest entry positive.
+        Orthonormal columns, each with its largest entry positive. They keep Σ's labels and points.
     residual : float
         The largest ‖Σv − λv‖, as a share of the largest |λ|.
 
@@ -110,7 +110,8 @@ def eigen(
         vectors = Labelled(target, rows=given.labels, dims=("variable", "component"))
         values = stored_vector(job, "values", found.values, None, "component")
         facts = {"d": d, "k": k, "residual": found.residual}
-        return Result("eigen", {"data": vectors, "values": values}, facts)
+        arrays = with_axes(job, {"data": vectors, "values": values}, "data", None, given.places)
+        return Result("eigen", arrays, facts)
 
     request = given.request("eigen", k, k=k)
     result = current_call().perform(request, work, group=True)

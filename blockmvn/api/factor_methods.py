@@ -13,6 +13,7 @@ from blockmvn.api.matrix import Matrix, as_square, deliver
 from blockmvn.calls.call import public_call, short_cut
 from blockmvn.calls.request import Request
 from blockmvn.calls.sigma import Sigma
+from blockmvn.calls.stored_factor import with_axes
 from blockmvn.engine.job import Job
 from blockmvn.engine.options import Options, RunOptions, switch
 from blockmvn.errors import InputError
@@ -38,12 +39,17 @@ class FactorMethods:
         self._sigma, self._options = sigma, options
 
     def _deliver(self, request: Request, compute: Callable[[Job, Factorization], Labelled]) -> Any:
+        sigma = self._sigma
+
         def work(job: Job) -> Result:
-            factor = self._sigma.factorize(job)
-            data = compute(job, factor)
-            if request.operation != "correlate":  # all others divide by L
-                self._sigma.warn_of_digits(job, factor, f"the result of `{request.operation}`")
-            return Result(request.operation, {"data": data}, factor.facts)
+            factor = sigma.factorize(job)
+            arrays = {"data": compute(job, factor)}
+            if request.operation == "correlate":  # it gives samples, and all others divide by L
+                places = sigma.lattice.places if sigma.lattice else sigma.places
+                arrays = with_axes(job, arrays, "data", None, places)
+            else:
+                sigma.warn_of_digits(job, factor, f"the result of `{request.operation}`")
+            return Result(request.operation, arrays, factor.facts)
 
         return deliver(request, work)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Unpack
 
@@ -24,6 +24,7 @@ from blockmvn.inputs import operands
 from blockmvn.inputs.arrays import MatrixLike
 from blockmvn.inputs.conversions import frame_of
 from blockmvn.inputs.labelled_array import labelled
+from blockmvn.inputs.points import places_of
 from blockmvn.inputs.problem import Problem
 from blockmvn.matrices import algebra, spatial
 from blockmvn.stats.fitting import prediction
@@ -32,6 +33,7 @@ from blockmvn.tiles.arithmetic import double
 from blockmvn.tiles.grid import Array
 from blockmvn.tiles.labelled import Labelled
 from blockmvn.tiles.names import chosen
+from blockmvn.tiles.places import Places
 
 
 def workload_of(problem: Problem, neighbors: int | None) -> Workload:
@@ -46,10 +48,17 @@ class LeftOut:
     mean: Array
     variance: Array
     labels: list[str] | None
+    _rows: Array | None = field(repr=False)
+    _places: Places | None = field(repr=False)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with the columns "mean" and "variance", and any labels as its index."""
-        return frame_of({"mean": self.mean, "variance": self.variance}, self.labels)
+        """The columns "mean" and "variance", and then from a kernel the coordinates.
+
+        A row is named by its label or else by its position in y, so it lines up with y's table.
+        """
+        columns = {"mean": self.mean, "variance": self.variance}
+        columns |= self._places.columns() if self._places else {}
+        return frame_of(columns, self.labels, self._rows)
 
 
 class Fit:
@@ -348,8 +357,11 @@ class Fit:
         if caveat:
             messages.warn(caveat)
         labels = chosen(problem.labels, problem.back)
+        sites = next((kernel.points for _, kernel in problem.model.kernels), None)
         return LeftOut(
             (mean + problem.mean)[problem.back],
             variance[problem.back],
             list(labels) if labels else None,
+            None if problem.kept is None else problem.kept[problem.back],
+            places_of(sites, problem.back),
         )

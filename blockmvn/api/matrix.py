@@ -19,8 +19,8 @@ from blockmvn.engine.options import Options, RunOptions
 from blockmvn.errors import InputError
 from blockmvn.inputs import operands, slicing
 from blockmvn.inputs.arrays import MatrixLike, Opened, covariance_from
-from blockmvn.inputs.conversions import as_pandas, as_xarray
-from blockmvn.inputs.labelled_array import as_numpy
+from blockmvn.inputs.conversions import as_pandas, as_xarray, index_for
+from blockmvn.inputs.labelled_array import agree, as_numpy, known_of
 from blockmvn.matrices import algebra
 from blockmvn.storage.locations import Location
 from blockmvn.storage.result import Result
@@ -166,7 +166,7 @@ class Matrix(Opened):
             return np.asarray(self) @ x
         found = self.multiply(x)
         if hasattr(x, "iloc") and x.ndim == 2:
-            return type(x)(np.asarray(found), self._array.rows or None, x.columns)
+            return type(x)(np.asarray(found), index_for(self._array.rows), x.columns)
         return found
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
@@ -183,6 +183,8 @@ class Matrix(Opened):
             return NotImplemented
         if isinstance(keywords.get("where"), Matrix):
             keywords["where"] = np.asarray(keywords["where"])
+        if method == "__call__" and ufunc.signature is None:
+            agree([known for x in inputs if (known := known_of(x))])
         arrays = (np.asarray(x) if isinstance(x, Matrix) else x for x in inputs)
         return getattr(ufunc, method)(*arrays, **keywords)
 
@@ -401,7 +403,7 @@ def _saved(array: Labelled, call: Call) -> Labelled:
         job.run(copy("write", job.admit(source, target.grid), target))
         saved = replace(array, source=target, stated_precision=precision, lattice=None, places=None)
         arrays = with_mean(job, {"data": saved.on_both_sides()}, array.mean)
-        places = array.places if array.dimensions == TABLE else None
+        places = None if array.dimensions == SQUARE else array.places
         return Result("matrix", with_axes(job, arrays, "data", lattice, places))
 
     workload = Workload(width, [source], itemsize=dtype.itemsize, rows=height)

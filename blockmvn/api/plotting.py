@@ -108,9 +108,8 @@ def _is_prediction(table: Labelled) -> bool:
 
 
 def _map(canvas: Canvas, table: Labelled, points: MatrixLike, row: int) -> Any:
-    source, own = real(table, "a map").source, table.places
-    if lattice := table.lattice:
-        own = Places(lattice.names, lambda at: lattice.coordinates()[:, at])
+    source = real(table, "a map").source
+    own = table.lattice.places if table.lattice else table.places
     if _is_prediction(table):
         own = Places(
             tuple(table.cols or ())[2:], lambda at: source.block(None, slice(at + 2, at + 3))[:, 0]

@@ -66,7 +66,7 @@ class LabelledArray(np.ndarray[Any, Any]):
         entrywise = context is not None and context[0].signature is None and not scalar
         operands = context[1][: context[0].nin] if entrywise else ()
         origins = [x.origin for x in operands if isinstance(x, LabelledArray) and x.origin]
-        agreed = _agree(origins)
+        agreed = agree(origins)
         if array is self:  # changed in place
             return self
         if scalar:
@@ -112,14 +112,19 @@ class LabelledArray(np.ndarray[Any, Any]):
         return repr(np.asarray(self))
 
 
+def known_of(value: Any) -> Labelled | None:
+    """What a result in memory or a Matrix knows about itself."""
+    known = value.origin if isinstance(value, LabelledArray) else getattr(value, "_array", None)
+    return known if isinstance(known, Labelled) else None
+
+
 def _rows_of(value: Any) -> Labels | None:
     if hasattr(value, "iloc"):
         return labels_from(value.index)
-    known = value.origin if isinstance(value, LabelledArray) else getattr(value, "_array", None)
-    return known.rows if isinstance(known, Labelled) else None
+    return known.rows if (known := known_of(value)) else None
 
 
-def _agree(origins: list[Labelled]) -> bool:
+def agree(origins: list[Labelled]) -> bool:
     """NumPy pairs entries by position, from the last axis. Other orders of one set are a slip."""
     sides = [(origin.rows, origin.cols)[: origin.ndim][::-1] for origin in origins]
     pairs = [pair for other in sides[1:] for pair in zip(sides[0], other, strict=False)]
@@ -127,7 +132,7 @@ def _agree(origins: list[Labelled]) -> bool:
     if any(in_other_order(a, b) for a, b in different):
         messages.warn(
             "these results have the same labels in different orders, but NumPy combines them by "
-            "position. Put them in one order first."
+            "position. Put them in one order first, or for two covariances use `open` on both."
         )
     return not different
 
@@ -170,6 +175,7 @@ def as_numpy(array: Labelled, facts: Mapping[str, Any]) -> Any:
         array.rows
         or array.cols
         or array.lattice
+        or array.places
         or "seed" in facts
         or array.stated_precision
         or array.mean is not None

@@ -59,6 +59,8 @@ class Problem:
     back: Array
     """Puts the observations in the user's order."""
     paths: tuple[str, ...] = ()
+    kept: Array | None = None
+    """The row of the user's y that each observation is. A stored fit does not know."""
 
     def whole(self, name: str) -> Term:
         source = self.terms[name].source
@@ -254,6 +256,7 @@ def problem_from(
         chosen(keys, kept) or None,
         order.argsort(),
         paths,
+        kept,
     )
     problem.refuse_collinear()
     return problem

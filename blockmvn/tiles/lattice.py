@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockmvn.tiles.grid import Array, Grid
+from blockmvn.tiles.places import Places
 
 _CHUNK = 2**21
 """Entries that a chunk is kept to, if one slice has no more."""
@@ -30,6 +31,13 @@ class Lattice:
     @property
     def steps(self) -> Array:
         return np.array([(axis[-1] - axis[0]) / max(1, len(axis) - 1) for axis in self.axes])
+
+    @property
+    def places(self) -> Places:
+        return Places(self.names, self._column)
+
+    def _column(self, at: int) -> Array:
+        return np.broadcast_to(np.ix_(*self.axes)[at], self.shape).astype(np.float64).ravel()
 
     def aligned(self, table: Grid) -> Grid:
         """Chunks near those of a table, each of which holds whole slices along the first axis."""

@@ -8,7 +8,7 @@ from blockmvn.tiles.grid import Array
 
 _NAME = re.compile(
     r"(?!(data|mean|sample|variable|variable_2|variance|lower|permutation|tiles|slack|copies"
-    r"|component|part\d+.*)$)[a-z]\w{0,39}",
+    r"|component|column|values|part\d+.*)$)[a-z]\w{0,39}",
     re.I | re.A,
 )
 """What can be a folder beside the arrays of a result."""

@@ -67,7 +67,41 @@ def test_samples_of_a_kernel_keep_its_points(how):
     assert list(xr.open_zarr("x.zarr")) == ["data"]
 
 
-@pytest.mark.parametrize("names", [["data", "a/b"], ["X", "x"], ["mean", "variance"]])
+@pytest.mark.parametrize("out", [None, "found.zarr"])
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_eigenvectors_and_correlated_rows_keep_the_points(on_grid, out):
+    points = bm.grid([0, 2, 4], [5, 6, 7, 8]) if on_grid else SITES
+    table = points.to_pandas() if on_grid else SITES
+    sigma = bm.kernel(points, "exponential", range=1)
+    bm.cholesky(sigma, "factor.zarr")
+    for make in (
+        lambda: bm.eigen(sigma, 2, out, overwrite=True).vectors,
+        lambda: bm.open_factor("factor.zarr").correlate(np.eye(12)[:2], out, overwrite=True),
+        lambda: bm.cholesky(sigma).correlate(np.ones(12), out, overwrite=True),
+    ):
+        found = make()
+        for each in (found, bm.open(found).save("copy.zarr", overwrite=True)):
+            array = each.to_xarray()
+            assert np.array_equal(np.column_stack([array[name] for name in table]), table)
+        assert bm.plot(found, kind="map").axes[0].get_xlabel() == table.columns[0]
+
+
+@pytest.mark.parametrize("index", [range(12), [f"s{at}" for at in range(12)]])
+def test_what_was_left_out_lines_up_with_a_table_that_has_gaps(index):
+    table = SITES.assign(z=np.sin(np.arange(12.0))).set_axis(index)
+    table.iloc[[1, 4], 2] = np.nan
+    sigma = bm.kernel(table[["east", "north"]], "exponential", range=0.3)
+    y = table.z[::-1] if isinstance(index, list) else table.z
+    left = bm.fit(sigma, y, mean=0, estimate="sill", missing="drop").leave_one_out().to_pandas()
+    seen = table.dropna()
+    assert left.loc[seen.index, ["east", "north"]].equals(seen[["east", "north"]])
+    inverse = np.linalg.inv(sigma.take(table.z.notna()))
+    close((seen.z - left["mean"])[seen.index], inverse @ seen.z.to_numpy() / inverse.diagonal())
+
+
+@pytest.mark.parametrize(
+    "names", [["values", "column"], ["data", "a/b"], ["X", "x"], ["mean", "variance"]]
+)
 def test_coordinates_whose_names_would_clash_are_x_and_y(names):
     sigma = bm.kernel(bm.open(SITES.set_axis(names, axis=1), columns=[0, 1]), "gaussian", range=0.1)
     assert list(bm.simulate(sigma, 1, "x.zarr", mean=1, seed=1).to_xarray().coords) == ["x", "y"]
@@ -135,6 +169,24 @@ def test_a_product_with_a_result_is_matched_by_name():
     close(bm.cholesky(sigma).solve(w) @ w.sort_index(), w @ np.linalg.solve(sigma, w))
     close(x @ bm.open(sigma.sort_index()), x[:] @ sigma.to_numpy())
     close(bm.open(sigma) + sigma.sort_index(), 2 * sigma)
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_a_matrix_times_a_frame_lines_up_with_that_frame(kind):
+    index = INDEXES[kind]
+    sigma = pd.DataFrame(countdown(4), index, index)
+    weights = pd.DataFrame({"w": [1.0, 2, 3, 4]}, index[::-1])
+    close(bm.open(sigma) @ weights - sigma @ weights, np.zeros((4, 1)))
+
+
+def test_a_matrix_and_a_result_in_another_order_are_not_combined_in_silence():
+    data = pd.DataFrame(np.random.default_rng(0).random((9, 4)), columns=INDEXES["text"])
+    result, matrix = bm.covariance(data), bm.open(data.sort_index(axis=1).cov())
+    for left, right in [(result, matrix), (matrix, result)]:
+        with pytest.warns(bm.BlockMVNWarning, match="different orders.* `open`"):
+            left + right
+    close(bm.open(result) + matrix, 2 * data.cov())
+    close(result + bm.open(data.cov()), 2 * data.cov())
 
 
 def cells_of(thing):
