@@ -176,7 +176,7 @@ def as_numpy(array: Labelled, facts: Mapping[str, Any]) -> Any:
         or array.cols
         or array.lattice
         or array.places
-        or "seed" in facts
+        or facts.keys() & {"seed", "shrinkage"}
         or array.stated_precision
         or array.mean is not None
     )

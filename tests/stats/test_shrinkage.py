@@ -24,11 +24,12 @@ def table(n, d):
 def test_the_values_are_scikit_learns(rule, shape):
     x = table(*shape)
     expected = PEERS[rule]().fit(x)
-    found = bm.covariance(x, "s.zarr", shrinkage=rule, tile=7)
-    close(found, expected.covariance_)
-    assert found.attrs["shrinkage"] == pytest.approx(
-        getattr(expected, "shrinkage_", rule), abs=1e-12
-    )
+    for out in (None, "s.zarr"):
+        found = bm.covariance(x, out, shrinkage=rule, tile=7)
+        close(found, expected.covariance_)
+        assert found.attrs["shrinkage"] == pytest.approx(
+            getattr(expected, "shrinkage_", rule), abs=1e-12
+        )
 
 
 @pytest.mark.parametrize("rule", PEERS)
