@@ -15,7 +15,7 @@ free = "127.0.0.1:0"
 loopback = dict(host="127.0.0.1", dashboard_address=free, worker_dashboard_address=free)
 cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="640MiB", **loopback)
 client = Client(cluster)
-bm.cholesky(np.eye(4), tile=2)  # the workers import the package
+bm.cholesky(np.eye(8), tile=2, scheduler=client)  # the workers import the package
 before = set(client.nthreads())
 """
 
